@@ -1,0 +1,52 @@
+"""The errors and warnings that geosae raises, and the wording that they share."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from itertools import islice
+from types import FrameType
+
+
+class InputError(ValueError):
+    """The input cannot give a sound result. The message names the cause and a way out."""
+
+
+class GeosaeWarning(UserWarning):
+    """Base class of every warning from geosae."""
+
+
+class DataWarning(GeosaeWarning):
+    """The input has something to check, such as islands or plots outside every area."""
+
+
+class FitWarning(GeosaeWarning):
+    """A model's estimates or RMSEs call for care. The fit's summary has the same note."""
+
+
+def warn(message: str, category: type[GeosaeWarning] = DataWarning) -> None:
+    """Warn at the user's own line, however deep in the package the cause was found."""
+    package = os.path.dirname(__file__) + os.sep
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 5) -> str:
+    """The first few items, for a message.
+
+    >>> listing(range(9), most=3)
+    '0, 1, 2, ...'
+    """
+    shown = [str(item)[:60] for item in islice(items, most + 1)]
+    return ", ".join(shown if len(shown) <= most else [*shown[:most], "..."])
+
+
+def check_choice(option: str, value: object, choices: Iterable[str]) -> str:
+    """The choice that ``value`` names, in any letter case."""
+    choices = list(choices)
+    if isinstance(value, str) and value.lower() in choices:
+        return value.lower()
+    raise InputError(f"{option}={value!r} is not known. Use one of: {', '.join(choices)}.")

@@ -1,0 +1,1 @@
+"""Checks and readers for what users bring: frames, ids, geometry and files."""

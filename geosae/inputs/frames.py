@@ -1,0 +1,111 @@
+"""Reading columns from users' frames, naming their rows, and appending results."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from difflib import get_close_matches
+from itertools import islice
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from geosae.errors import InputError, listing
+
+Frame = TypeVar("Frame", bound=pd.DataFrame)
+
+
+def check_frame(frame: object, what: str = "areas") -> None:
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"The {what} must be a (Geo)DataFrame, not {type(frame).__name__}.")
+    if len(frame) == 0:
+        raise InputError(f"The table of {what} has no rows.")
+
+
+def suggestion(name: Hashable, known: Iterable[Hashable]) -> str:
+    """A sentence that offers the nearest of the known names, or else lists them."""
+    by_key = {str(option).strip().casefold(): option for option in known}
+    near = get_close_matches(str(name).strip().casefold(), by_key, n=1)
+    if near:
+        return f"Did you mean {by_key[near[0]]!r}?"
+    return f"There are: {listing(by_key.values(), 15)}."
+
+
+def column(frame: pd.DataFrame, name: Hashable, what: str = "areas") -> pd.Series:
+    if not isinstance(name, Hashable):
+        raise InputError(f"Give the name of a column of the {what}, not a {type(name).__name__}.")
+    if name not in frame.columns:
+        raise InputError(f"The {what} have no column {name!r}. {suggestion(name, frame.columns)}")
+    values = frame[name]
+    if isinstance(values, pd.DataFrame):
+        raise InputError(f"The {what} have {values.shape[1]} columns named {name!r}. Keep one.")
+    return values
+
+
+def numbers(frame: pd.DataFrame, name: Hashable, what: str = "areas") -> np.ndarray:
+    """A column as float64, NaN where it is empty. Text that is no number is an error."""
+    values = column(frame, name, what)
+    if values.dtype.kind in "mMc":
+        raise InputError(f"Column {name!r} of the {what} holds {values.dtype}, not real numbers.")
+    if not pd.api.types.is_numeric_dtype(values):
+        text = values.astype("string").str.strip().replace({"True": "1", "False": "0"})
+        values = pd.to_numeric(text, errors="coerce")
+        unread = (values.isna() & (text.fillna("") != "")).to_numpy(bool)
+        if unread.any():
+            raise InputError(
+                f"Column {name!r} is not a number in {name_rows(frame, unread, what)}: "
+                f"{listing(map(repr, text[unread].unique()))}. Correct or empty those cells."
+            )
+    return values.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
+
+
+def name_rows(frame: pd.DataFrame, chosen: np.ndarray, what: str = "areas") -> str:
+    """The count and the first labels of the rows where ``chosen`` is true.
+
+    >>> name_rows(pd.DataFrame({"fips": ["01", "03"]}), np.array([False, True]))
+    '1 of 2 areas (03 at row 1)'
+    """
+    positions = np.flatnonzero(chosen)
+    labels = list(frame.index[positions[:6]])
+    if frame.index.name is None and pd.api.types.is_integer_dtype(frame.index):
+        ids = _id_column(frame)
+        labels = [
+            f"row {label}" if ids is None else f"{ids.iloc[position]} at row {label}"
+            for label, position in zip(labels, positions, strict=False)
+        ]
+    return f"{len(positions):,} of {len(frame):,} {what} ({listing(labels)})"
+
+
+def _id_column(frame: pd.DataFrame) -> pd.Series | None:
+    """An early text column that tells the rows apart, since row numbers mean little to people."""
+    for _, values in islice(frame.items(), 5):
+        if isinstance(values.iloc[0], str) and values.is_unique:
+            return values
+    return None
+
+
+def check_prefix(name: object) -> str:
+    if not isinstance(name, str) or not name:
+        raise InputError(f"name= is the prefix of the new columns and must be text, not {name!r}.")
+    return name
+
+
+def append(frame: Frame, columns: Mapping[str, Any]) -> Frame:
+    """A copy of the frame with these arrays, which are in its row order, as columns."""
+    if getattr(frame, "active_geometry_name", None) in columns:
+        raise InputError("A new column would replace the geometry. Choose another name=.")
+    result = frame.copy()
+    for name, values in columns.items():
+        result[name] = values
+    return result
+
+
+def percent_of(error: np.ndarray, estimate: np.ndarray) -> np.ndarray:
+    """A coefficient of variation in per cent, NaN where the estimate is zero."""
+    return 100 * error / np.where(estimate == 0, np.nan, np.abs(estimate))
+
+
+def flags(size: int, **conditions: np.ndarray) -> np.ndarray:
+    """For each row the name of the first condition that holds, else an empty string."""
+    words = np.full(size, "", dtype=object)
+    for word, holds in reversed(conditions.items()):
+        words[holds] = word
+    return words

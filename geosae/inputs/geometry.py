@@ -1,0 +1,105 @@
+"""Checked copies of users' geometry, in the coordinate system that a job needs."""
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+from pyproj import CRS
+
+from geosae.errors import InputError
+from geosae.inputs.frames import check_frame, name_rows
+
+POLYGONS = (shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON)
+METRES_IN_A_RADIAN = 6_371_007.0
+
+
+def has_geometry(frame: pd.DataFrame) -> bool:
+    return isinstance(frame, gpd.GeoDataFrame) and frame.active_geometry_name in frame.columns
+
+
+def polygons(areas: pd.DataFrame, purpose: str) -> gpd.GeoSeries:
+    """The areas as valid two-dimensional polygons, indexed by position."""
+    check_frame(areas)
+    if not has_geometry(areas):
+        raise InputError(f"{purpose} needs polygons, and the areas have no geometry.")
+    shapes = np.array(areas.geometry.values, dtype=object)
+    kinds = shapely.get_type_id(shapes)
+    for at in np.flatnonzero(kinds == shapely.GeometryType.GEOMETRYCOLLECTION):
+        parts = shapely.get_parts(shapely.get_parts(shapes[at]))  # as overlays leave them
+        if (shapely.get_dimensions(parts) == 2).any():
+            shapes[at] = shapely.multipolygons(parts[shapely.get_dimensions(parts) == 2])
+    _check_present(areas, shapes, "areas")
+    other = ~np.isin(shapely.get_type_id(shapes), POLYGONS)
+    if other.any():
+        raise InputError(
+            f"{purpose} needs polygons, but {name_rows(areas, other)} are of another kind, "
+            f"such as {shapes[other][0].geom_type}."
+        )
+    if shapely.has_z(shapes).any():
+        shapes = shapely.force_2d(shapes)
+    invalid = ~shapely.is_valid(shapes)
+    shapes[invalid] = shapely.make_valid(shapes[invalid], method="structure", keep_collapsed=False)
+    _check_present(areas, shapes, "areas")
+    _check_degrees(areas, shapes, "areas")
+    return gpd.GeoSeries(shapes, crs=areas.crs)
+
+
+def points(plots: pd.DataFrame) -> gpd.GeoSeries:
+    """The plots as points, indexed by position."""
+    if not has_geometry(plots):
+        raise InputError(
+            "The plots have no geometry. Name an id column that they share with the areas "
+            "with on=, or make them points with geopandas.points_from_xy."
+        )
+    shapes = np.array(plots.geometry.values, dtype=object)
+    _check_present(plots, shapes, "plots")
+    other = (shapely.get_dimensions(shapes) > 0) | (shapely.get_num_geometries(shapes) > 1)
+    if other.any():
+        raise InputError(
+            f"{name_rows(plots, other, 'plots')} are not single points. Use their centroids, "
+            "or match by id with on=."
+        )
+    _check_degrees(plots, shapes, "plots")
+    return gpd.GeoSeries(shapes, crs=plots.crs)
+
+
+def _check_present(frame: pd.DataFrame, shapes: np.ndarray, what: str) -> None:
+    absent = ~np.isfinite(shapely.bounds(shapes)).all(axis=1)
+    if absent.any():
+        raise InputError(
+            f"The geometry is missing or empty in {name_rows(frame, absent, what)}. "
+            "Repair or remove those rows."
+        )
+
+
+def _check_degrees(frame: pd.DataFrame, shapes: np.ndarray, what: str) -> None:
+    if frame.crs is None or not frame.crs.is_geographic:
+        return
+    reach = np.abs(shapely.bounds(shapes))
+    wild = (reach[:, [0, 2]] > 361).any(axis=1) | (reach[:, [1, 3]] > 90.001).any(axis=1)
+    if wild.any():
+        cause = (
+            "Longitude and latitude seem to be swapped: x is the longitude."
+            if reach.max() <= 361
+            else "The coordinates seem to be projected: give them their true CRS."
+        )
+        raise InputError(
+            f"The CRS is in degrees, but {name_rows(frame, wild, what)} are off the globe. {cause}"
+        )
+
+
+def reprojected(shapes: gpd.GeoSeries, crs: CRS | None, what: str, target: str) -> gpd.GeoSeries:
+    """The shapes in ``crs``. Two layers that both lack a CRS are taken to share one."""
+    if (shapes.crs is None) != (crs is None):
+        lacking, having = (what, target) if shapes.crs is None else (target, what)
+        raise InputError(
+            f"There is a CRS for the {having} but no CRS for the {lacking}, so the two cannot "
+            f"be overlaid. Give the {lacking} the CRS that the coordinates are in."
+        )
+    return shapes if crs is None or shapes.crs == crs else shapes.to_crs(crs)
+
+
+def metres_per_unit(crs: CRS) -> float:
+    """The length of one map unit; for degrees, along a meridian."""
+    factor = float(crs.axis_info[0].unit_conversion_factor)
+    return factor * METRES_IN_A_RADIAN if crs.is_geographic else factor

@@ -1,0 +1,103 @@
+"""Matching ids between tables, whichever way each table has spelt them."""
+
+import re
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from geosae.errors import InputError, listing, warn
+from geosae.inputs.frames import column, name_rows
+
+WHOLE_NUMBER = re.compile(r"0*([0-9]+?)(\.0*)?")
+
+
+def id_column(frame: pd.DataFrame, on: Hashable, what: str) -> pd.Series:
+    """The ids, from a column or else from the index level of that name."""
+    if isinstance(on, str) and on not in frame.columns and on in frame.index.names:
+        return pd.Series(frame.index.get_level_values(on))
+    return column(frame, on, what)
+
+
+def loose_key(text: str) -> str:
+    """An id without the differences that spreadsheets introduce.
+
+    >>> [loose_key(text) for text in ["01001", "1001.0", " Wake  County"]]
+    ['1001', '1001', 'wake county']
+    """
+    key = " ".join(text.split()).casefold()
+    number = WHOLE_NUMBER.fullmatch(key)
+    return number[1] if number else key
+
+
+def _as_text(ids: pd.Series, on: Hashable, what: str) -> tuple[np.ndarray, list[str]]:
+    """Codes into the distinct ids, and those ids as text. A missing id has the code −1."""
+    codes, distinct = pd.factorize(ids)
+    if ids.dtype.kind == "f" and len(distinct):
+        digits = np.finfo(getattr(ids.dtype, "numpy_dtype", ids.dtype)).nmant + 1
+        if np.abs(distinct).max() > 2**digits:
+            raise InputError(
+                f"The {what} hold {on!r} as floating-point numbers too long to be exact, such "
+                f"as {np.abs(distinct).max():.0f}. Read that column as text."
+            )
+    return codes, [str(value) for value in distinct]
+
+
+def match_ids(areas: pd.DataFrame, other: pd.DataFrame, on: Hashable, what: str) -> np.ndarray:
+    """For each row of ``other`` the position of its area, or −1 with a warning."""
+    area_ids = id_column(areas, on, "areas")
+    codes, texts = _as_text(area_ids, on, "areas")
+    keys = [loose_key(text) for text in texts]
+    blank = np.array([key == "" for key in keys] + [True])[codes]
+    if blank.any():
+        raise InputError(f"{on!r} is empty in {name_rows(areas, blank)}. Each area needs an id.")
+    check_unique(area_ids, on, "areas")
+
+    exact = {text: position for position, text in enumerate(texts)}
+    loose: dict[str, list[int]] = {}
+    for position, key in enumerate(keys):
+        loose.setdefault(key, []).append(position)
+
+    other_ids = id_column(other, on, what)
+    other_codes, other_texts = _as_text(other_ids, on, what)
+    found = np.full(len(other_texts) + 1, -1)
+    for code, text in enumerate(other_texts):
+        candidates = loose.get(loose_key(text), [-1])
+        # A number has no spelling, so it cannot choose between "01" and "1".
+        if len(candidates) > 1 and text in exact and other_ids.dtype.kind not in "iuf":
+            candidates = [exact[text]]
+        if len(candidates) > 1:
+            raise InputError(
+                f"The {what} have {on!r} {text!r}, which could be any of the areas "
+                f"{listing(repr(texts[at]) for at in candidates)}. Spell the ids alike in both."
+            )
+        found[code] = candidates[0]
+    positions = found[other_codes]
+
+    lost = positions < 0
+    if lost.any():
+        unused = np.setdiff1d(np.arange(len(areas)), positions)
+        side = f"Areas with no {what} have" if len(unused) else "The areas have"
+        report_unplaced(
+            lost,
+            f"{lost.sum():,} of {len(other):,} {what} match no area on {on!r}: they have "
+            f"{listing(other_ids[lost].unique())}. "
+            f"{side} {listing([texts[at] for at in unused] or texts)}.",
+            f"Correct the ids, or keep only the {what} of these areas.",
+        )
+    return positions
+
+
+def check_unique(ids: pd.Series, on: Hashable, what: str) -> None:
+    repeated = ids[ids.duplicated()].unique()
+    if len(repeated):
+        raise InputError(
+            f"The {what} repeat {on!r}: {listing(repeated)}. Keep one row for each area."
+        )
+
+
+def report_unplaced(lost: np.ndarray, message: str, way_out: str) -> None:
+    """Rows that belong to no area: a warning if they are few, an error if they are most."""
+    if lost.mean() > 0.5:
+        raise InputError(f"{message} {way_out}")
+    warn(f"{message} They are left out.")

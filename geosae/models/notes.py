@@ -1,0 +1,109 @@
+"""What to tell the analyst about a fit."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from geosae.inputs.frames import name_rows
+from geosae.models.regression import Solution
+from geosae.models.variances import Sample
+from geosae.neighbours.graph import find_islands
+
+FEW_AREAS = 20
+
+
+class Note(NamedTuple):
+    text: str
+    serious: bool = False  # also raised as a warning
+
+
+def data_notes(areas: pd.DataFrame, sample: Sample, complete: np.ndarray) -> Iterator[Note]:
+    left_out = np.isnan(sample.direct)
+    if (unsampled := left_out & complete & ~sample.zero).any():
+        yield Note(
+            f"{name_rows(areas, unsampled)} have no direct estimate. They are predicted on the "
+            "assumption that they follow the same model as the others."
+        )
+    if not complete.all():
+        yield Note(f"{name_rows(areas, ~complete)} lack a predictor and have no estimate.")
+    if (set_aside := sample.zero & left_out).any():
+        yield Note(
+            f"{name_rows(areas, set_aside)} had a zero variance and were treated as unsampled. "
+            "If their plots were all zero, leaving them out makes the estimates too high."
+        )
+    if (exact := sample.zero & ~left_out).any():
+        yield Note(
+            f"{name_rows(areas, exact)} had a zero variance and were taken as exact. They have "
+            "an RMSE of zero, and can dominate the regression."
+        )
+    if sample.smoothed:
+        yield Note(
+            "The sampling variances were pooled, which assumes that plots vary as much in one "
+            "area as in another. Where they vary more, often where values are high, the RMSE is "
+            "too small."
+        )
+    else:
+        yield Note(
+            "The sampling variances were taken as known. If they come from few or skewed plots, "
+            "low estimates get too much weight; plot counts (n=) let them be smoothed."
+        )
+    if (in_fit := int((complete & ~left_out).sum())) < FEW_AREAS:
+        yield Note(f"Only {in_fit} areas are in the fit, so the RMSEs themselves are rough.")
+
+
+def graph_notes(areas: pd.DataFrame, weights: sparse.csr_array) -> Iterator[Note]:
+    alone = find_islands(weights)
+    if alone.all():
+        yield Note(
+            "Every area is an island, so rho cannot be estimated and this is the plain "
+            "Fay-Herriot model. Check the polygons, or use knn weights.",
+            serious=True,
+        )
+    elif alone.any():
+        yield Note(
+            f"{name_rows(areas, alone)} are islands. Each has an independent effect of variance "
+            "sigma2, which is less than its linked peers have when rho is high, so its RMSE may "
+            'be too small. islands="nearest" links them.',
+            serious=True,
+        )
+    sizes = np.bincount(connected_components(weights, directed=False)[1])
+    if (groups := int((sizes > 1).sum())) > 1:
+        yield Note(f"The linked areas form {groups:,} groups with no links between them.")
+
+
+def solution_notes(areas: pd.DataFrame, sample: Sample, solution: Solution) -> Iterator[Note]:
+    if not solution.converged:
+        yield Note(
+            "The search for sigma2 and rho did not converge. These are the best values that it "
+            "found; compare the estimates with those of the plain model.",
+            serious=True,
+        )
+    if solution.sigma2 == 0:
+        yield Note(
+            "The variance of the area effects is estimated at zero, so the estimates lie on the "
+            "regression and their RMSEs are probably too small."
+            + ("" if solution.rho is None else " rho is then not identified, and is set to 0."),
+            serious=True,
+        )
+    if solution.rho_taken_as_known:
+        cause = (
+            f"rho is at its bound of {solution.rho:.3f}"
+            if solution.rho_at_bound
+            else "rho is too poorly determined for the second-order MSE"
+        )
+        yield Note(
+            f"{cause}, so the RMSEs take it as known and may be too small. Compare the estimates "
+            "with those of the plain model.",
+            serious=True,
+        )
+    negative = solution.eblup < 0
+    if negative.any() and not (sample.direct < 0).any():
+        yield Note(
+            f"The estimate is negative in {name_rows(areas, negative)}, though no direct "
+            "estimate is. The model is linear and knows of no lower bound.",
+            serious=True,
+        )

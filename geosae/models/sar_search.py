@@ -1,0 +1,146 @@
+"""The search for σ² and ρ in the spatial model, and the fit that follows from it."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import minimize_scalar
+
+from geosae.models.fay_herriot import FayHerriot
+from geosae.models.regression import Regression, Solution
+from geosae.models.sar_likelihood import SarModel, SarState
+from geosae.models.sar_mse import singh_mse
+from geosae.tasks import local_threads
+
+RHO_LIMIT = 0.999
+RHO_GRID = (-RHO_LIMIT, -0.9, -0.6, -0.3, 0.0, 0.3, 0.6, 0.8, 0.92, 0.98, RHO_LIMIT)
+# A peak whose standard errors in (log σ², artanh ρ) are below this is taken to be the only one.
+SHARP_PEAK = 0.15
+# A gain in log-likelihood smaller than this is no evidence of area effects.
+NO_GAIN = 1e-6
+MOST_STEPS = 100
+
+
+class Peak(NamedTuple):
+    state: SarState
+    converged: bool
+    sharp: bool
+
+
+def fit_sar(
+    data: Regression, weights: sparse.csr_array, method: str, tick: Callable[[], object]
+) -> Solution:
+    """Fit by REML or ML. Without area effects or without links, this is the plain model."""
+    plain = FayHerriot(data, method)
+    sigma2 = plain.estimate_sigma2()
+    if weights.nnz == 0:
+        return replace(plain.solve(sigma2), rho=0.0)
+    with local_threads(2) as pool:
+        model = SarModel(data, weights, method, pool, tick)
+        no_effects = plain.at(0.0).loglik(model.reml)
+        best = _climb(model, no_effects, max(sigma2 / 2, 0.01), 0.5)
+        if not best.sharp:
+            for start in _grid_peaks(model, no_effects + NO_GAIN):
+                other = _climb(model, no_effects, *start)
+                margin = NO_GAIN if best.converged else 0.0
+                if other.state.objective > best.state.objective + margin:
+                    best = other
+        state = best.state
+        if state.objective <= no_effects + NO_GAIN:
+            return replace(plain.solve(0.0), rho=0.0)
+        at_bound = abs(state.rho) > RHO_LIMIT - 1e-9
+        mse, taken_as_known = singh_mse(state, at_bound)
+    return Solution(
+        coefficients=state.coefficients,
+        covariance=state.covariance,
+        sigma2=state.sigma2,
+        loglik=state.loglik,
+        eblup=data.x @ state.coefficients + state.effects,
+        mse=mse,
+        rho=state.rho,
+        rho_at_bound=at_bound,
+        rho_taken_as_known=taken_as_known,
+        converged=best.converged,
+    )
+
+
+def _limits(model: SarModel) -> tuple[np.ndarray, np.ndarray]:
+    """Bounds on (log σ², artanh ρ). The data are standardised, so σ² is seldom above 1."""
+    edge = np.arctanh(RHO_LIMIT)
+    smallest = 1e-9 / max(model.data.precision.max(), 1.0)
+    return np.array([np.log(smallest), -edge]), np.array([np.log(1e4), edge])
+
+
+def _climb(model: SarModel, no_effects: float, sigma2: float, rho: float) -> Peak:
+    """Newton steps in (log σ², artanh ρ) with the exact gradient.
+
+    The curvature is the average information while steps are long, and is refined by BFGS
+    updates once they are short.
+    """
+    lower, upper = _limits(model)
+    point = np.array([np.log(sigma2), np.arctanh(rho)])
+    state = SarState(model, sigma2, rho)
+    step, gradient, curvature = np.ones(2), np.zeros(2), np.eye(2)
+    for _ in range(MOST_STEPS):
+        chain = np.array([1.0, 1 - state.rho**2])
+        previous, gradient = gradient, state.score() * chain
+        change = previous - gradient
+        if np.abs(step).max() > 0.3 or change @ step <= 0:
+            curvature = state.average_information() * np.outer(chain, chain)
+        else:
+            along = curvature @ step
+            curvature = curvature + np.outer(change, change) / (change @ step)
+            curvature -= np.outer(along, along) / (along @ step)
+        # Damping shortens steps across flat ground, and fades as the gradient does.
+        damped = curvature + np.diag(np.abs(gradient) / 6 + 1e-12 * (1 + np.trace(curvature)))
+
+        at_lower, at_upper = point <= lower + 1e-12, point >= upper - 1e-12
+        free = ~(at_lower & (gradient < 0) | at_upper & (gradient > 0))
+        step = _newton_step(damped, gradient, free)
+        # The other parameter can drag this one across its bound, against its own gradient.
+        free &= ~(at_lower & (step < 0) | at_upper & (step > 0))
+        step = _newton_step(damped, gradient, free)
+        gain = gradient @ step
+        vanishing = gradient[0] < 0 and abs(state.objective - no_effects) < NO_GAIN
+        if gain < 1e-12 or vanishing or not free[0]:
+            sharp = free.all() and np.diag(np.linalg.inv(damped)).max() < SHARP_PEAK**2
+            return Peak(state, True, bool(sharp))
+
+        room = np.where(step > 0, upper - point, point - lower)
+        step /= max(1.0, *(np.abs(step) / np.clip(room, 1e-12, [3.0, 1.0])))
+        rounding = 1e-12 * (len(model.data.y) + 1 / (1 - abs(state.rho)) ** 2 / 100)
+        for _ in range(12):
+            trial = SarState(model, np.exp(point[0] + step[0]), np.tanh(point[1] + step[1]))
+            if trial.objective > state.objective - rounding:
+                break
+            step /= 3
+        else:
+            return Peak(state, gain < NO_GAIN, False)
+        point, state = point + step, trial
+    return Peak(state, False, False)
+
+
+def _newton_step(curvature: np.ndarray, gradient: np.ndarray, free: np.ndarray) -> np.ndarray:
+    step = np.zeros(2)
+    step[free] = np.linalg.solve(curvature[np.ix_(free, free)], gradient[free])
+    return step
+
+
+def _grid_peaks(model: SarModel, floor: float) -> Iterator[tuple[float, float]]:
+    """A starting point near each peak of the profile likelihood of ρ."""
+    lower, _ = _limits(model)
+    profile = [
+        minimize_scalar(
+            lambda log_sigma2, rho=rho: -SarState(model, np.exp(log_sigma2), rho).objective,
+            bounds=(lower[0], np.log(100)),
+            method="bounded",
+            options={"xatol": 0.1},
+        )
+        for rho in RHO_GRID
+    ]
+    heights = [-best.fun for best in profile]
+    for at, rho in enumerate(RHO_GRID):
+        if heights[at] > floor and heights[at] == max(heights[max(at - 1, 0) : at + 2]):
+            yield float(np.exp(profile[at].x)), rho

@@ -1,0 +1,93 @@
+"""Queen and rook contiguity that survives imperfect outlines.
+
+libpysal links polygons that share vertices. Pairs that it leaves out, though they touch or nearly
+do, are then examined here.
+"""
+
+import geopandas as gpd
+import numpy as np
+import shapely
+
+from geosae.inputs.geometry import metres_per_unit
+
+# A gap is a hairline up to this many metres, and up to this share of a typical polygon's width.
+HAIRLINE_METRES = 1.0
+HAIRLINE_SHARE = 1e-3
+# Two outlines share an edge if they stay within the tolerance for this many times its length.
+EDGE_LENGTHS = 10
+
+
+def level_shapes(outlines: gpd.GeoSeries) -> np.ndarray:
+    """The polygons in about metres, with longitudes shrunk as at their middle latitude."""
+    shapes = np.asarray(outlines.values)
+    if outlines.crs is None:
+        return shapes
+    scale = np.full(2, metres_per_unit(outlines.crs))
+    if outlines.crs.is_geographic:
+        scale[0] *= np.cos(np.radians(outlines.total_bounds[[1, 3]].mean()))
+    return shapes if (scale == 1).all() else shapely.transform(shapes, lambda xy: xy * scale)
+
+
+def contiguous_pairs(
+    outlines: gpd.GeoSeries, rook: bool, tolerance: float | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The positions of each pair of neighbours, once."""
+    from libpysal.graph import Graph  # takes seconds to import
+
+    size = len(outlines)
+    if size == 1:
+        return np.zeros(0, int), np.zeros(0, int)
+    links = Graph.build_contiguity(outlines, rook=rook).adjacency.index
+    focal, neighbour = (links.get_level_values(level).to_numpy(np.int64) for level in (0, 1))
+    known = (focal * size + neighbour)[focal < neighbour]
+
+    shapes = level_shapes(outlines)
+    if tolerance is None:
+        width = float(np.sqrt(np.median(shapely.area(shapes))))
+        tolerance = min(HAIRLINE_METRES, HAIRLINE_SHARE * width)
+    tree = shapely.STRtree(shapes)
+    first, second = tree.query(shapes, "dwithin", tolerance)
+    near = np.setdiff1d((first * size + second)[first < second], known, assume_unique=True)
+
+    first, second = near // size, near % size
+    linked = np.zeros(len(near), bool) if rook else _nothing_between(tree, first, second)
+    rest = np.flatnonzero(~linked)
+    linked[rest] = _share_an_edge(shapes[first[rest]], shapes[second[rest]], tolerance)
+    return np.divmod(np.concatenate([known, near[linked]]), size)
+
+
+def _nothing_between(tree: shapely.STRtree, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Whether two polygons touch, or face each other across a gap that no third one fills.
+
+    In a clean layer, corners that nearly meet are kept apart by the polygons between them.
+    """
+    bridges = shapely.shortest_line(tree.geometries[first], tree.geometries[second])
+    gaps = shapely.length(bridges)
+    apart = np.flatnonzero(gaps > 0)
+    bridge, other = tree.query(shapely.centroid(bridges[apart]), "dwithin", gaps[apart] / 100)
+    pair = apart[bridge]
+    filled = pair[(other != first[pair]) & (other != second[pair])]
+    return np.bincount(filled, minlength=len(first)) == 0
+
+
+def _share_an_edge(first: np.ndarray, second: np.ndarray, tolerance: float) -> np.ndarray:
+    boxes = shapely.bounds(first), shapely.bounds(second)
+    low, high = np.maximum(*boxes)[:, :2], np.minimum(*boxes)[:, 2:]
+    margin = 2 * tolerance + 1e-9 * np.abs(high).max(initial=1.0)
+    common = shapely.box(*(low - margin).T, *(high + margin).T)
+    shapes = first, second
+    edges = [shapely.intersection(shapely.boundary(shape), common) for shape in shapes]
+    shared = shapely.length(shapely.intersection(*edges)) > 0
+    for edge, other in zip(edges, reversed(shapes), strict=True):
+        beside = shapely.buffer(shapely.intersection(other, common), tolerance, quad_segs=2)
+        shared |= shapely.length(shapely.intersection(edge, beside)) > EDGE_LENGTHS * tolerance
+    return shared
+
+
+def nearest_to_islands(
+    outlines: gpd.GeoSeries, islands: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each island, and the area or equally near areas across the shortest gap from it."""
+    shapes = level_shapes(outlines)
+    island, nearest = shapely.STRtree(shapes).query_nearest(shapes[islands], exclusive=True)
+    return islands[island], nearest

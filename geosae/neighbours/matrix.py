@@ -1,0 +1,93 @@
+"""Any kind of ``weights=``, as a row-standardised matrix in the order of the areas."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from geosae.errors import InputError, check_choice, listing, warn
+from geosae.inputs.frames import name_rows
+from geosae.neighbours.graph import build_links, settle_islands, unique_labels
+
+
+def weights_matrix(areas: pd.DataFrame, weights: Any, islands: str) -> sparse.csr_array:
+    """Rows sum to 1, except an island's, which is empty."""
+    links = _links(areas, weights)
+    links.sum_duplicates()
+    links.eliminate_zeros()
+    focal = np.repeat(np.arange(len(areas)), np.diff(links.indptr))
+    for faulty, fault in [
+        (~(np.isfinite(links.data) & (links.data > 0)), "a negative, missing or infinite weight"),
+        (focal == links.indices, "a weight on themselves; the diagonal must be zero"),
+    ]:
+        if faulty.any():
+            rows = np.bincount(focal[faulty], minlength=len(areas)) > 0
+            raise InputError(f"{name_rows(areas, rows)} have {fault}.")
+    links = settle_islands(areas, links, islands)
+    links.data /= np.repeat(links.sum(axis=1), np.diff(links.indptr))
+    return links
+
+
+def _links(areas: pd.DataFrame, weights: Any) -> sparse.csr_array:
+    if isinstance(weights, str):
+        if weights.lower() in ("knn", "distance"):
+            raise InputError(f"Build {weights} weights with .sae.weights, and pass that graph.")
+        return build_links(areas, check_choice("weights", weights, ("queen", "rook")))
+    if isinstance(weights, pd.DataFrame):
+        return _by_label(areas, _sparse(weights.to_numpy()), weights.index, weights.columns)
+    if hasattr(weights, "id_order"):  # a libpysal W
+        labels = pd.Index(weights.id_order)
+        return _by_label(areas, _sparse(weights.sparse), labels, labels)
+    if hasattr(weights, "unique_ids"):  # a libpysal Graph
+        adjacency = weights.adjacency
+        index = adjacency.index.remove_unused_levels()
+        matrix = sparse.csr_array((adjacency.to_numpy(float), index.codes), shape=index.levshape)
+        return _by_label(areas, matrix, *index.levels)
+    matrix = _sparse(weights)
+    if matrix.shape != (len(areas), len(areas)):
+        raise InputError(
+            f"The weights have shape {matrix.shape}, but there are {len(areas):,} areas. "
+            "A matrix needs a row and a column for each area, unsampled ones included."
+        )
+    return matrix
+
+
+def _sparse(weights: Any) -> sparse.csr_array:
+    try:
+        given = weights if sparse.issparse(weights) else np.asarray(weights, dtype=float)
+        return sparse.csr_array(given, dtype=float, copy=True)
+    except (TypeError, ValueError):
+        raise InputError(
+            'weights= takes "queen", "rook", a libpysal Graph or W, or a square matrix of '
+            f"numbers, not this {type(weights).__name__}."
+        ) from None
+
+
+def _by_label(
+    areas: pd.DataFrame, matrix: sparse.csr_array, rows: pd.Index, columns: pd.Index
+) -> sparse.csr_array:
+    labels = unique_labels(areas)
+    rows, columns = rows.to_flat_index(), columns.to_flat_index()
+    if rows.has_duplicates or columns.has_duplicates:
+        raise InputError("The weights repeat a label. Each area needs one row and one column.")
+    row_at, column_at = rows.get_indexer(labels), columns.get_indexer(labels)
+    # In directed weights an area need not be anyone's neighbour, but every neighbour is an area.
+    for absent, known in [
+        (row_at < 0, rows),
+        ((column_at < 0) & ~columns.isin(rows).all(), columns),
+    ]:
+        if absent.any():
+            raise InputError(
+                f"The weights lack {name_rows(areas, absent)}. They are matched to the areas' "
+                f"index, and have the labels {listing(map(repr, known))}. Build them on this "
+                "frame, or pass a matrix to go by the order of the rows."
+            )
+    if len(rows) > len(labels):
+        warn(
+            f"The weights have {len(rows) - len(labels):,} labels that are not in the areas' index "
+            f"({listing(rows[~rows.isin(labels)])}), and those links are left out. If the index "
+            "was reset after the weights were built, they no longer fit: build them again."
+        )
+    matrix.resize(len(rows), len(columns) + 1)  # position −1 is now an empty column
+    return matrix[row_at][:, column_at]

@@ -1,0 +1,39 @@
+"""Class breaks for a choropleth, on arrays."""
+
+from itertools import pairwise
+
+import numpy as np
+
+
+def round_breaks(values: np.ndarray, classes: int = 7) -> np.ndarray:
+    """Inner breaks near the quantiles, each as round as the distance to the next allows.
+
+    Quantiles keep one outlier from flattening the colours.
+
+    >>> round_breaks(np.arange(1000.0), classes=4).tolist()
+    [200.0, 500.0, 700.0]
+    """
+    values = values[np.isfinite(values)]
+    if not len(values):
+        return values
+    quantiles = np.unique(np.quantile(values, np.linspace(0, 1, classes + 1)))
+    gaps = np.diff(quantiles)
+    digits = -np.floor(np.log10(np.minimum(gaps[:-1], gaps[1:]) / 2)).astype(int)
+    rounded = [round(float(q), int(d)) + 0.0 for q, d in zip(quantiles[1:-1], digits, strict=True)]
+    if len(quantiles) == 2:  # nearly all values are one of two
+        rounded = [float(quantiles.mean())]
+    breaks = np.unique(rounded)
+    return breaks[(breaks > values.min()) & (breaks <= values.max())]
+
+
+def class_labels(breaks: np.ndarray, values: np.ndarray) -> list[str]:
+    """A label for each class. A class includes its lower break.
+
+    >>> class_labels(np.array([0.5, 2000.0]), np.array([0.0, 3000.0]))
+    ['under 0.5', '0.5 to 2,000', '2,000 or more']
+    """
+    texts = [f"{value:,.12g}" for value in breaks]
+    if not texts:
+        return [" to ".join(dict.fromkeys(f"{v:,.6g}" for v in (values.min(), values.max())))]
+    between = [f"{low} to {high}" for low, high in pairwise(texts)]
+    return [f"under {texts[0]}", *between, f"{texts[-1]} or more"]

@@ -1,0 +1,115 @@
+"""A raster's grid: where its pixels are, how large they are, and how it is cut into tiles."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from affine import Affine
+from pyproj import CRS, Transformer
+
+from geosae.errors import InputError
+
+TILE_PIXELS = 4 * 2**20
+
+
+@lru_cache
+def _same_crs(first: str | None, second: str | None) -> bool:
+    if first is None or second is None:
+        return first == second
+    return CRS(first).to_2d().equals(CRS(second).to_2d(), ignore_axis_order=True)
+
+
+@lru_cache
+def _transformer(source: str, target: str) -> Transformer:
+    return Transformer.from_crs(source, target, always_xy=True)
+
+
+@dataclass(frozen=True)
+class Grid:
+    crs: str | None  # as WKT
+    transform: Affine
+    height: int
+    width: int
+
+    def part(self, row: int, column: int, height: int, width: int) -> "Grid":
+        """A window of this grid, which may reach beyond it."""
+        t = self.transform
+        x, y = t.a * column + t.b * row + t.c, t.d * column + t.e * row + t.f
+        return Grid(self.crs, Affine(t.a, t.b, x, t.d, t.e, y), height, width)
+
+    def to_pixels(self, xy: np.ndarray) -> np.ndarray:
+        """Map coordinates as (column, row)."""
+        t = self.transform
+        return (xy - [t.c, t.f]) @ np.linalg.inv([[t.a, t.b], [t.d, t.e]]).T
+
+    def offset_of(self, other: "Grid") -> tuple[int, int] | None:
+        """The row and column at which another grid starts, if its pixels coincide with ours."""
+        if not _same_crs(self.crs, other.crs):
+            return None
+        spans, corners = other._corners()
+        offsets = self.to_pixels(corners) - spans
+        column, row = np.round(offsets[0])
+        return (int(row), int(column)) if np.abs(offsets - [column, row]).max() < 1e-3 else None
+
+    def may_overlap(self, other: "Grid") -> bool:
+        corners = other._corners()[1]
+        if not _same_crs(self.crs, other.crs):
+            if self.crs is None or other.crs is None:
+                return True
+            bounds = *corners.min(axis=0), *corners.max(axis=0)
+            west, south, east, north = _transformer(other.crs, self.crs).transform_bounds(*bounds)
+            corners = np.array([[west, south], [west, north], [east, south], [east, north]])
+        if not np.isfinite(corners).all():
+            return True
+        pixels = self.to_pixels(corners)
+        return bool((pixels.max(0) > 0).all() and (pixels.min(0) < [self.width, self.height]).all())
+
+    def _corners(self) -> tuple[np.ndarray, np.ndarray]:
+        """In pixels, and on the map."""
+        t = self.transform
+        pixels = np.array([[0, 0], [1, 0], [0, 1], [1, 1]]) * [self.width, self.height]
+        return pixels, pixels @ [[t.a, t.d], [t.b, t.e]] + [t.c, t.f]
+
+    def tile_shape(self, block: tuple[int, int]) -> tuple[int, int]:
+        """A tile made of whole blocks of the file, so that no block is decoded twice."""
+        rows, columns = block
+        if rows * columns > 4 * TILE_PIXELS:
+            rows = 1
+        across = max(1, round(TILE_PIXELS**0.5 / columns))
+        width = min(across * columns, self.width)
+        return max(1, TILE_PIXELS // (width * rows)) * rows, width
+
+    def pixel_areas(self) -> np.ndarray:
+        """The area of a pixel in each row, in m².
+
+        It is measured on the ellipsoid for grids in degrees and in Mercator, where it changes
+        greatly with latitude. For any other projection it is the area on the map.
+        """
+        if self.crs is None:
+            raise InputError("The raster has no CRS, so the area of its pixels is not known.")
+        crs, t = CRS(self.crs).to_2d(), self.transform
+        crs = crs.source_crs if crs.is_bound and crs.source_crs else crs
+        method = crs.coordinate_operation.method_name if crs.coordinate_operation else ""
+        if not (crs.is_geographic or method.startswith(("Mercator", "Popular Visualisation"))):
+            unit = crs.axis_info[0].unit_conversion_factor
+            return np.full(self.height, abs(t.determinant) * unit**2)
+        if t.b or t.d:
+            raise InputError(
+                "Areas on a rotated grid need an equal-area CRS. Reproject the raster."
+            )
+
+        globe, ellipsoid = crs.geodetic_crs, crs.ellipsoid
+        assert globe is not None and ellipsoid is not None  # noqa: PT018
+        to_angles = Transformer.from_crs(crs, globe, always_xy=True).transform
+        radians = globe.axis_info[0].unit_conversion_factor
+        edges = t.f + t.e * np.arange(self.height + 1)
+        latitude = to_angles(np.zeros_like(edges), edges)[1] * radians
+        spacing = abs(to_angles(t.a, 0.0)[0] - to_angles(0.0, 0.0)[0]) * radians
+        minor = ellipsoid.semi_minor_metre
+        eccentricity = max(np.sqrt(1 - (minor / ellipsoid.semi_major_metre) ** 2), 1e-12)
+        sine = np.sin(np.clip(latitude, -np.pi / 2, np.pi / 2))
+        # The area from the equator to each latitude: Snyder (1987), Map Projections, eq. 3-12.
+        zone = (
+            sine / (1 - (eccentricity * sine) ** 2) + np.arctanh(eccentricity * sine) / eccentricity
+        )
+        return np.abs(np.diff(zone)) * spacing * minor**2 / 2

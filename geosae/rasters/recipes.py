@@ -1,0 +1,80 @@
+"""Rasters that are computed from others as they are read, and never written."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from geosae.errors import InputError, check_choice
+from geosae.rasters.grid import Grid
+from geosae.rasters.sources import Pixels, Source, open_raster, own_grid
+
+
+@dataclass(frozen=True, repr=False)
+class CanopyHeight(Source):
+    surface: Source
+    terrain: Source
+    land_cover: Source | None
+    water: tuple[float, ...]
+    cap: float
+    resampling: str
+
+    def __repr__(self) -> str:
+        return f"<canopy height: {self.surface.name} minus {self.terrain.name}>"
+
+    def read(self, window: Grid, resampling: str = "nearest") -> Pixels:
+        surface, valid = self.surface.read(window, resampling)
+        terrain, has_terrain = self.terrain.read(window, self.resampling)
+        valid &= has_terrain
+        height = np.subtract(surface, terrain, out=np.zeros(valid.shape), where=valid, dtype=float)
+        valid &= height <= self.cap
+        if self.land_cover is not None:
+            classes, has_class = self.land_cover.read(window)
+            valid &= has_class & ~np.isin(classes, self.water)
+        return np.maximum(height, 0, out=height), valid
+
+
+def canopy_height(
+    surface: Any,
+    terrain: Any,
+    *,
+    land_cover: Any = None,
+    water: float | Iterable[float] = 11,
+    cap: float | None = 35,
+    resampling: str = "bilinear",
+) -> Source:
+    """A canopy height model for :func:`geosae.zonal`, after Cao et al. (2022).
+
+    Height is the surface minus the terrain, on the surface's grid, and zero where that is
+    negative. A pixel has no data if any input has none.
+
+    Parameters
+    ----------
+    surface, terrain
+        Paths, or lists of tiles, with heights in the same unit. Grid and CRS may differ.
+    land_cover
+        A class raster on any grid. Pixels of the ``water`` classes are dropped; the default
+        is open water in the US National Land Cover Database.
+    cap
+        Greater heights are dropped as faults. None keeps them.
+    resampling
+        How the terrain is read on another grid: ``"bilinear"`` or ``"nearest"``.
+    """
+    top = open_raster(surface)
+    try:
+        classes = tuple(map(float, water if isinstance(water, Iterable) else [water]))
+        limit = np.inf if cap is None else float(cap)
+    except (TypeError, ValueError):
+        raise InputError("water= takes class values, and cap= a height or None.") from None
+    return CanopyHeight(
+        name="height",
+        grid=own_grid(top),
+        block=top.block,
+        surface=top,
+        terrain=open_raster(terrain),
+        land_cover=None if land_cover is None else open_raster(land_cover),
+        water=classes,
+        cap=limit,
+        resampling=check_choice("resampling", resampling, ("bilinear", "nearest")),
+    )

@@ -1,0 +1,123 @@
+"""What a zonal summary is asked for, checked, and the names of its columns."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from geosae.errors import InputError, check_choice, listing
+from geosae.rasters.grid import Grid
+
+STREAMED = ("count", "sum", "mean", "std", "min", "max", "range")
+WHOLE_POLYGON = ("median", "majority", "minority", "unique")
+PERCENTILE = re.compile(r"percentile_(100|[0-9]{1,2}(\.[0-9]+)?)")
+SQUARE_METRES = {"m2": 1.0, "ha": 1e4, "km2": 1e6, "acres": 4046.8564224}
+MOST_CLASSES = 1_000
+
+
+def is_statistic(name: object) -> bool:
+    return name in STREAMED + WHOLE_POLYGON or bool(PERCENTILE.fullmatch(str(name)))
+
+
+def value_label(value: float) -> str:
+    """A number as part of a column's name that a formula can use.
+
+    >>> [value_label(value) for value in (5.0, 2.5, -1)]
+    ['5', '2p5', 'm1']
+    """
+    return np.format_float_positional(float(value), trim="-").replace(".", "p").replace("-", "m")
+
+
+class Slots(NamedTuple):
+    """Bins or classes in rising order. A shared edge goes to the bin that is closed there."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    closed: str
+
+    def limits(self, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+        """The least and greatest value in each slot, where 0.1 means the raster's own 0.1."""
+        with np.errstate(over="ignore"):
+            precision = dtype if dtype.kind == "f" else np.float64
+            lower, upper = (
+                edge.astype(precision).astype(float) for edge in (self.lower, self.upper)
+            )
+        if self.closed == "right":
+            lower[1:] = np.nextafter(lower[1:], np.inf)
+        return lower, upper
+
+
+class Request:
+    def __init__(
+        self,
+        stats: str | Iterable[str] | None,
+        add_stats: Mapping[str, Callable[..., float]] | None,
+        bins: Iterable[float] | None,
+        closed: str,
+        classes: Any,
+        unit: str,
+    ) -> None:
+        self.stats = stats.split() if isinstance(stats, str) else list(dict.fromkeys(stats or ()))
+        if unknown := [stat for stat in self.stats if not is_statistic(stat)]:
+            raise InputError(
+                f"{listing(map(repr, unknown))} is not a statistic. There are "
+                f"{', '.join(STREAMED + WHOLE_POLYGON)} and percentile_<q>; "
+                "add_stats= takes functions."
+            )
+        self.add_stats = dict(add_stats or {})
+        self.whole_polygon = [stat for stat in self.stats if stat not in STREAMED]
+        self.needs_spread = not {"std", "min", "max", "range"}.isdisjoint(self.stats)
+        self.unit = check_choice("unit", unit, ("count", "share", *SQUARE_METRES))
+        closed = check_choice("closed", closed, ("left", "right"))
+        classes = None if classes is False else classes
+        if bins is not None and classes is not None:
+            raise InputError("Give bins= or classes=, not both.")
+        if bins is None and classes is None and self.unit != "count":
+            raise InputError("unit= is the unit of bins= or classes=, and neither is given.")
+
+        self.all_classes = classes is True
+        self.slots: Slots | None = None
+        self.labels: dict[int, str] = {}  # by position in the slots, in the order of the columns
+        if bins is not None:
+            self._set_bins(_numbers(bins, "bins"), closed)
+        elif classes is not None and not self.all_classes:
+            self._set_classes(classes)
+        names = Counter([*self.stats, *self.add_stats, *self.labels.values(), "cover"])
+        if repeated := [name for name, count in names.items() if count > 1]:
+            raise InputError(f"Two columns would both end in {listing(repeated)}. Rename one.")
+
+    def _set_bins(self, edges: np.ndarray, closed: str) -> None:
+        if len(edges) < 2 or not (edges[1:] > edges[:-1]).all():
+            raise InputError("bins= takes two or more edges in rising order, such as [0, 5, 10].")
+        self.slots = Slots(edges[:-1], edges[1:], closed)
+        self.labels = dict(enumerate(map("_".join, pairwise(map(value_label, edges)))))
+
+    def _set_classes(self, classes: Any) -> None:
+        values = _numbers(classes, "classes")
+        ordered = np.unique(values)
+        if len(ordered) < len(values):
+            raise InputError("classes= names a value twice.")
+        labels = classes.values() if isinstance(classes, Mapping) else map(value_label, values)
+        self.slots = Slots(ordered, ordered, "left")
+        self.labels = dict(
+            zip(ordered.searchsorted(values).tolist(), map(str, labels), strict=True)
+        )
+
+    def row_areas(self, grid: Grid) -> np.ndarray:
+        """What a pixel of each row adds to its bin or class."""
+        if self.unit == "count" or (self.unit == "share" and grid.crs is None):
+            return np.ones(grid.height)
+        return grid.pixel_areas() / SQUARE_METRES.get(self.unit, 1.0)
+
+
+def _numbers(values: Any, option: str) -> np.ndarray:
+    try:
+        result = np.array([float(value) for value in values])
+    except (TypeError, ValueError):
+        raise InputError(f"{option}= takes a list of numbers, not {values!r}.") from None
+    if not 0 < len(result) <= MOST_CLASSES or np.isnan(result).any():
+        raise InputError(f"{option}= takes from 1 to {MOST_CLASSES:,} numbers, none of them NaN.")
+    return result

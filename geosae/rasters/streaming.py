@@ -1,0 +1,149 @@
+"""Zonal sums a tile at a time. Each tile is read once, for all zones and all statistics."""
+
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from contextlib import closing
+from dataclasses import dataclass
+
+import numpy as np
+
+from geosae.errors import InputError
+from geosae.rasters import sums
+from geosae.rasters.grid import Grid
+from geosae.rasters.request import MOST_CLASSES, Request, Slots
+from geosae.rasters.runs import Edges, Runs, centre_runs, fractional_runs
+from geosae.rasters.sources import Source
+from geosae.rasters.sums import Totals
+from geosae.rasters.zones import Tiling, Zones
+from geosae.tasks import run_tasks
+
+# A covered share below this, of a pixel or of a zone smaller than one, is rounding error.
+SLIVER = 1e-9
+
+
+@dataclass(frozen=True)
+class Tile:
+    """A task for a worker: paths, a window and outlines, but no pixels."""
+
+    source: Source
+    window: Grid
+    edges: Edges
+    zone: np.ndarray  # for each part in ``edges``
+    smallest: np.ndarray | None  # for each part, when pixels count by their covered share
+    row_area: np.ndarray
+    spread: bool
+    slots: Slots | None
+    all_classes: bool
+
+
+def stream(
+    source: Source,
+    zones: Zones,
+    chosen: np.ndarray,
+    fractional: bool,
+    request: Request,
+    totals: Totals,
+    executor: Executor | None,
+) -> None:
+    """Add the pixels of the chosen zones to the totals."""
+    if not chosen.any():
+        return
+    grid = zones.grid
+    tiling = Tiling(zones, chosen, grid.tile_shape(source.block))
+    row_area = request.row_areas(grid)
+
+    def tiles() -> Iterator[Tile]:
+        for row, window, edges in tiling:
+            parts, part = np.unique(edges.part, return_inverse=True)
+            zone = tiling.zone[parts]
+            yield Tile(
+                source=source,
+                window=window,
+                edges=edges._replace(part=part),
+                zone=zone,
+                smallest=SLIVER * np.minimum(zones.pixels[zone], 1) if fractional else None,
+                row_area=row_area[row : row + window.height],
+                spread=request.needs_spread,
+                slots=request.slots,
+                all_classes=request.all_classes,
+            )
+
+    count, label = len(tiling.tiles), f"Reading {source.name}"
+    results = run_tasks(
+        summarise, tiles(), total=count, label=label, unit="tile", executor=executor
+    )
+    with closing(results):
+        for zone, more in results:
+            totals.add(zone, more)
+            if request.all_classes:
+                _check_classes(np.array(list(totals.slots)))
+
+
+def summarise(tile: Tile) -> tuple[np.ndarray, Totals]:
+    """The zones that have pixels in a tile, and their totals there."""
+    shape = tile.window.height, tile.window.width
+    if tile.smallest is None:
+        runs = centre_runs(tile.edges, *shape)
+    else:
+        runs = fractional_runs(tile.edges, *shape, tile.smallest)
+    zones, zone = np.unique(tile.zone[runs.part], return_inverse=True)
+    totals = Totals(sums.no_moments(len(zones)), {})
+    if len(zones):
+        top, left = int(runs.row.min()), int(runs.start.min())
+        needed = tile.window.part(
+            top, left, int(runs.row.max()) + 1 - top, int(runs.stop.max()) - left
+        )
+        values, valid = tile.source.read(needed)
+        runs = runs._replace(row=runs.row - top, start=runs.start - left, stop=runs.stop - left)
+        row_area = tile.row_area[top:].copy()
+        by_run = sums.run_moments(values, valid, runs, row_area, tile.spread)
+        sums.merge_moments(totals.moments, zone, by_run)
+        if tile.all_classes or tile.slots is not None:
+            totals.slots = _slot_areas(values, valid, runs, row_area, zone, tile.slots)
+    return zones, totals
+
+
+def _slot_areas(
+    values: np.ndarray,
+    valid: np.ndarray,
+    runs: Runs,
+    row_area: np.ndarray,
+    zone: np.ndarray,
+    slots: Slots | None,
+) -> dict[float, np.ndarray]:
+    """Areas by the position of each slot or, with no slots, by each value met."""
+    small = values.dtype.kind in "iu" and values.itemsize <= 2
+    if small:  # look up each value that the type can hold, not each pixel
+        codes = values.view(f"u{values.itemsize}")
+        possible = np.arange(256**values.itemsize, dtype=codes.dtype).view(values.dtype)
+    if slots is None:
+        keys = np.sort(possible) if values.itemsize == 1 else _values_in(values, valid, runs)
+        if not len(keys):
+            return {}
+        lower = upper = keys.astype(np.float64)
+    else:
+        keys, (lower, upper) = np.arange(len(slots.lower)), slots.limits(values.dtype)
+    if small:
+        slot_of = sums.find_slots(possible.astype(np.float64), lower, upper)
+    else:
+        codes = sums.find_slots(values.ravel(), lower, upper).reshape(values.shape)
+        slot_of = np.arange(len(keys) + 1, dtype=np.uint16)
+    areas = np.zeros((zone.max() + 1, len(keys) + 1))
+    sums.tally(codes, valid, slot_of, runs, row_area, zone, areas)
+    return {
+        keys[at].item(): areas[:, at].copy() for at in np.flatnonzero(areas[:, :-1].any(axis=0))
+    }
+
+
+def _values_in(values: np.ndarray, valid: np.ndarray, runs: Runs) -> np.ndarray:
+    found = np.unique(values[valid & sums.painted(runs, *values.shape)])
+    _check_classes(found)
+    return found
+
+
+def _check_classes(found: np.ndarray) -> None:
+    if len(found) > MOST_CLASSES or (found % 1 != 0).any():
+        raise InputError(
+            f"classes=True needs a raster of at most {MOST_CLASSES:,} whole numbers, and this one "
+            "seems to be continuous. Use bins=, or list the classes."
+        )

@@ -1,0 +1,100 @@
+"""Statistics that need all of a polygon's pixels at once, such as the median, from rasterstats."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+from affine import Affine
+from rasterstats import zonal_stats
+
+from geosae.rasters.grid import Grid
+from geosae.rasters.request import Request
+from geosae.rasters.sources import Source
+from geosae.rasters.zones import Zones
+from geosae.tasks import run_tasks
+
+MOST_PIXELS = 100_000_000
+
+
+@dataclass(frozen=True)
+class Polygon:
+    source: Source
+    window: Grid
+    shape: shapely.Geometry  # in pixels from the window's corner, with y upwards
+    all_touched: bool
+    stats: list[str]
+    add_stats: dict[str, Callable[..., float]]
+
+
+def windows(zones: Zones) -> tuple[np.ndarray, np.ndarray]:
+    """The first column and row of each zone's bounding box on the grid, and its size."""
+    extent = [zones.grid.width, zones.grid.height]
+    stop = zones.origin + np.ceil(shapely.bounds(zones.shapes)[:, 2:]).astype(np.int64)
+    first = np.clip(zones.origin, 0, extent)
+    return first, np.clip(stop, 0, extent) - first
+
+
+def whole_polygon_stats(
+    source: Source,
+    zones: Zones,
+    chosen: np.ndarray,
+    small: np.ndarray,
+    request: Request,
+    executor: Executor | None,
+) -> dict[str, np.ndarray]:
+    first, size = windows(zones)
+
+    def task(zone: int) -> Polygon:
+        (column, row), (width, height) = first[zone].tolist(), size[zone].tolist()
+        shift = zones.origin[zone] - first[zone]
+        return Polygon(
+            source,
+            zones.grid.part(row, column, height, width),
+            _clipped(
+                shapely.transform(zones.shapes[zone], lambda xy: (xy + shift) * [1, -1]),
+                width,
+                height,
+            ),
+            bool(small[zone]),
+            request.whole_polygon,
+            request.add_stats,
+        )
+
+    names = [*request.whole_polygon, *request.add_stats]
+    table = np.full((len(chosen), len(names)), np.nan)
+    wanted = np.flatnonzero(chosen).tolist()
+    results = run_tasks(
+        _summarise,
+        map(task, wanted),
+        total=len(wanted),
+        label=f"Reading {source.name}",
+        unit="area",
+        executor=executor,
+    )
+    for result, zone in zip(results, wanted, strict=True):
+        table[zone] = [np.nan if result[name] is None else result[name] for name in names]
+    return dict(zip(names, table.T, strict=True))
+
+
+def _clipped(shape: shapely.Geometry, width: int, height: int) -> shapely.Geometry:
+    """rasterstats pads the pixels to the polygon's bounds, which may reach far off the raster."""
+    frame = shapely.box(0, -height, width, 0).buffer(500).envelope
+    if frame.contains(shape.envelope):
+        return shape
+    parts = shapely.get_parts(shapely.make_valid(shape).intersection(frame))
+    return shapely.multipolygons(parts[shapely.get_dimensions(parts) == 2])
+
+
+def _summarise(task: Polygon) -> dict[str, float | None]:
+    values, valid = task.source.read(task.window)
+    return zonal_stats(
+        task.shape,
+        np.where(valid, values.astype(np.float64), np.nan),
+        affine=Affine(1, 0, 0, 0, -1, 0),
+        nodata=np.nan,
+        stats=["count", *task.stats],
+        add_stats=task.add_stats,
+        all_touched=task.all_touched,
+    )[0]

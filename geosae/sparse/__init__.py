@@ -1,0 +1,1 @@
+"""Supernodal Cholesky factors, solves and selected inverses."""

@@ -1,0 +1,77 @@
+"""Which plots belong to which areas."""
+
+from collections.abc import Hashable
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+
+from geosae.errors import warn
+from geosae.inputs import geometry
+from geosae.inputs.frames import name_rows
+from geosae.inputs.ids import match_ids, report_unplaced
+
+
+def assign_plots(
+    areas: pd.DataFrame, plots: pd.DataFrame, on: Hashable | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs of positions: a plot, and an area that it belongs to."""
+    if on is None:
+        return _by_location(areas, plots)
+    area = match_ids(areas, plots, on, "plots")
+    return np.flatnonzero(area >= 0), area[area >= 0]
+
+
+def _by_location(areas: pd.DataFrame, plots: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    outlines = geometry.polygons(areas, "Without on=, placing the plots")
+    given = geometry.points(plots)
+    plot, area = _touching(outlines, given)
+
+    lost = np.bincount(plot, minlength=len(plots)) == 0
+    if lost.any():
+        way_out = "Check the CRS of both, or keep only the plots of these areas."
+        if lost.mean() > 0.5:
+            swapped = given.transform(lambda xy: xy[:, ::-1])
+            if len(_touching(outlines, swapped)[0]) > len(plots) / 2:
+                way_out = "Longitude and latitude seem to be swapped: x is the longitude."
+        message = f"{name_rows(plots, lost, 'plots')} are outside every area."
+        report_unplaced(lost, message, way_out)
+
+    shared = np.bincount(plot)[plot] > 1
+    keep = ~shared
+    if shared.any():
+        places = geometry.reprojected(given.iloc[plot[shared]], outlines.crs, "plots", "areas")
+        keep[shared] = _settle(outlines, places, plot[shared], area[shared])
+    plot, area = plot[keep], area[keep]
+    repeated = np.bincount(plot, minlength=len(plots)) > 1
+    if repeated.any():
+        overlapping = np.bincount(area[repeated[plot]], minlength=len(areas)) > 0
+        warn(
+            f"{name_rows(areas, overlapping)} overlap. {name_rows(plots, repeated, 'plots')} lie "
+            "in more than one area, and count in each."
+        )
+    return plot, area
+
+
+def _touching(outlines: gpd.GeoSeries, places: gpd.GeoSeries) -> tuple[np.ndarray, np.ndarray]:
+    places = geometry.reprojected(places, outlines.crs, "plots", "areas")
+    # Querying with the polygons prepares each of them once.
+    area, plot = shapely.STRtree(places.values).query(outlines.values, predicate="intersects")
+    return plot, area
+
+
+def _settle(
+    outlines: gpd.GeoSeries, places: gpd.GeoSeries, plot: np.ndarray, area: np.ndarray
+) -> np.ndarray:
+    """Which pairs to keep, among those of plots that touch several areas.
+
+    A plot counts in every area whose interior holds it. One that is only on borders goes to the
+    area whose centroid is furthest west, then south, so the order of the rows has no say.
+    """
+    shapes = np.asarray(outlines.values)[area]
+    keep = shapely.contains(shapes, np.asarray(places.values))
+    x, y = shapely.get_coordinates(shapely.centroid(shapes)).T
+    ranked = np.lexsort((shapely.area(shapes), y, x, ~keep, plot))
+    keep[ranked[np.unique(plot[ranked], return_index=True)[1]]] = True
+    return keep
