@@ -93,9 +93,10 @@ def write_report(
 def _save_map(areas: gpd.GeoDataFrame, column: str, title: str, style: dict, path: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=maps.figure_size(areas), layout="constrained")
+    figure = Figure(figsize=maps.figure_size(areas))
+    figure.subplots_adjust(left=0, right=0.85, bottom=0, top=0.95)
     maps.map(areas, column, ax=figure.subplots(), title=title, **style)
-    figure.savefig(path, dpi=130)
+    figure.savefig(path, dpi=130, bbox_inches="tight")
 
 
 def _area_rows(areas: pd.DataFrame, response: str, fits: Sequence[Fit]) -> pd.DataFrame:

@@ -17,6 +17,7 @@ from geosae.models.fit import Fit, attach
 from geosae.models.formula import Formula
 from geosae.models.notes import Note, data_notes, graph_notes, solution_notes
 from geosae.models.regression import Regression, Solution, dependent_columns
+from geosae.models.sar_search import fit_sar
 from geosae.models.variances import read_sample
 from geosae.neighbours.graph import find_islands
 from geosae.neighbours.matrix import weights_matrix
@@ -106,8 +107,6 @@ def fit_sfh(
 
     The other parameters are those of :func:`fit_fh`.
     """
-    from geosae.models.sar_search import fit_sar  # loads numba
-
     method = check_choice("method", method, ("reml", "ml"))
     with serial_blas, progress_bar("Spatial model", " matrices") as bar:
         problem = _Problem(areas, formula, var, n, smooth, zero_var, missing, name, components=2)

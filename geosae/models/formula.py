@@ -45,10 +45,10 @@ class Formula:
         self.text = text
         try:
             parsed: Any = formulaic.Formula(text)
-            left: Any = getattr(parsed, "lhs", None)
-            self._right: Any = getattr(parsed, "rhs", None)
-            if not all(isinstance(side, formulaic.SimpleFormula) for side in (left, self._right)):
+            sides = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
+            if not all(isinstance(side, formulaic.SimpleFormula) for side in sides):
                 raise InputError(f"The formula {text!r} must read 'response ~ predictors'.")
+            left, self._right = parsed.lhs, parsed.rhs
             factors = [factor for term in self._right for factor in term.factors]
             self._columns = {factor.expr: _columns_of(factor) for factor in factors}
         except (FormulaicError, SyntaxError) as error:

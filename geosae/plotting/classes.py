@@ -18,7 +18,7 @@ def round_breaks(values: np.ndarray, classes: int = 7) -> np.ndarray:
         return values
     quantiles = np.unique(np.quantile(values, np.linspace(0, 1, classes + 1)))
     gaps = np.diff(quantiles)
-    digits = -np.floor(np.log10(np.minimum(gaps[:-1], gaps[1:]) / 2)).astype(int)
+    digits = -np.floor(np.log10(np.minimum(gaps[:-1], gaps[1:]))).astype(int)
     rounded = [round(float(q), int(d)) + 0.0 for q, d in zip(quantiles[1:-1], digits, strict=True)]
     if len(quantiles) == 2:  # nearly all values are one of two
         rounded = [float(quantiles.mean())]

@@ -57,10 +57,10 @@ def map(
         from matplotlib import pyplot
 
         size = style.pop("figsize", None) or figure_size(outlines)
-        ax = pyplot.subplots(figsize=size, layout="constrained")[1]
+        ax = pyplot.subplots(figsize=size, layout="compressed")[1]
 
     known = codes >= 0
-    style = {"edgecolor": "white", "linewidth": min(0.4, 5 / len(areas) ** 0.5)} | style
+    style = {"edgecolor": "#00000050", "linewidth": min(0.4, 5 / len(areas) ** 0.5)} | style
     handles = [Patch(facecolor=colour) for colour in colours]
     if known.any():
         outlines[known].plot(ax=ax, color=colours[codes[known]], **style)

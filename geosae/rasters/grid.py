@@ -13,15 +13,10 @@ TILE_PIXELS = 4 * 2**20
 
 
 @lru_cache
-def _same_crs(first: str | None, second: str | None) -> bool:
+def same_crs(first: str | None, second: str | None) -> bool:
     if first is None or second is None:
         return first == second
     return CRS(first).to_2d().equals(CRS(second).to_2d(), ignore_axis_order=True)
-
-
-@lru_cache
-def _transformer(source: str, target: str) -> Transformer:
-    return Transformer.from_crs(source, target, always_xy=True)
 
 
 @dataclass(frozen=True)
@@ -42,33 +37,18 @@ class Grid:
         t = self.transform
         return (xy - [t.c, t.f]) @ np.linalg.inv([[t.a, t.b], [t.d, t.e]]).T
 
+    def to_map(self, pixels: np.ndarray) -> np.ndarray:
+        t = self.transform
+        return pixels @ [[t.a, t.d], [t.b, t.e]] + [t.c, t.f]
+
     def offset_of(self, other: "Grid") -> tuple[int, int] | None:
         """The row and column at which another grid starts, if its pixels coincide with ours."""
-        if not _same_crs(self.crs, other.crs):
+        if not same_crs(self.crs, other.crs):
             return None
-        spans, corners = other._corners()
-        offsets = self.to_pixels(corners) - spans
+        spans = np.array([[0, 0], [other.width, 0], [0, other.height]])
+        offsets = self.to_pixels(other.to_map(spans)) - spans
         column, row = np.round(offsets[0])
         return (int(row), int(column)) if np.abs(offsets - [column, row]).max() < 1e-3 else None
-
-    def may_overlap(self, other: "Grid") -> bool:
-        corners = other._corners()[1]
-        if not _same_crs(self.crs, other.crs):
-            if self.crs is None or other.crs is None:
-                return True
-            bounds = *corners.min(axis=0), *corners.max(axis=0)
-            west, south, east, north = _transformer(other.crs, self.crs).transform_bounds(*bounds)
-            corners = np.array([[west, south], [west, north], [east, south], [east, north]])
-        if not np.isfinite(corners).all():
-            return True
-        pixels = self.to_pixels(corners)
-        return bool((pixels.max(0) > 0).all() and (pixels.min(0) < [self.width, self.height]).all())
-
-    def _corners(self) -> tuple[np.ndarray, np.ndarray]:
-        """In pixels, and on the map."""
-        t = self.transform
-        pixels = np.array([[0, 0], [1, 0], [0, 1], [1, 1]]) * [self.width, self.height]
-        return pixels, pixels @ [[t.a, t.d], [t.b, t.e]] + [t.c, t.f]
 
     def tile_shape(self, block: tuple[int, int]) -> tuple[int, int]:
         """A tile made of whole blocks of the file, so that no block is decoded twice."""

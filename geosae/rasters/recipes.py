@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from geosae.errors import InputError, check_choice
-from geosae.rasters.grid import Grid
-from geosae.rasters.sources import Pixels, Source, open_raster, own_grid
+from geosae.rasters.sources import Pixels, Source, open_raster
 
 
 @dataclass(frozen=True, repr=False)
@@ -23,16 +22,17 @@ class CanopyHeight(Source):
     def __repr__(self) -> str:
         return f"<canopy height: {self.surface.name} minus {self.terrain.name}>"
 
-    def read(self, window: Grid, resampling: str = "nearest") -> Pixels:
-        surface, valid = self.surface.read(window, resampling)
-        terrain, has_terrain = self.terrain.read(window, self.resampling)
+    def cut(self, row: int, column: int, height: int, width: int) -> Pixels:
+        window = self.grid.part(row, column, height, width)
+        surface, valid = self.surface.cut(row, column, height, width)
+        terrain, has_terrain = self.terrain.read(window, self.resampling == "bilinear")
         valid &= has_terrain
-        height = np.subtract(surface, terrain, out=np.zeros(valid.shape), where=valid, dtype=float)
-        valid &= height <= self.cap
+        canopy = np.subtract(surface, terrain, out=np.zeros(valid.shape), where=valid, dtype=float)
+        valid &= canopy <= self.cap
         if self.land_cover is not None:
             classes, has_class = self.land_cover.read(window)
             valid &= has_class & ~np.isin(classes, self.water)
-        return np.maximum(height, 0, out=height), valid
+        return np.maximum(canopy, 0, out=canopy), valid
 
 
 def canopy_height(
@@ -61,7 +61,11 @@ def canopy_height(
     resampling
         How the terrain is read on another grid: ``"bilinear"`` or ``"nearest"``.
     """
-    top = open_raster(surface)
+    top, ground = open_raster(surface), open_raster(terrain)
+    cover = None if land_cover is None else open_raster(land_cover)
+    for other in filter(None, (ground, cover)):
+        if (other.grid.crs is None) != (top.grid.crs is None):
+            raise InputError(f"Only one of the rasters {top.name} and {other.name} has a CRS.")
     try:
         classes = tuple(map(float, water if isinstance(water, Iterable) else [water]))
         limit = np.inf if cap is None else float(cap)
@@ -69,11 +73,11 @@ def canopy_height(
         raise InputError("water= takes class values, and cap= a height or None.") from None
     return CanopyHeight(
         name="height",
-        grid=own_grid(top),
+        grid=top.grid,
         block=top.block,
         surface=top,
-        terrain=open_raster(terrain),
-        land_cover=None if land_cover is None else open_raster(land_cover),
+        terrain=ground,
+        land_cover=cover,
         water=classes,
         cap=limit,
         resampling=check_choice("resampling", resampling, ("bilinear", "nearest")),

@@ -13,18 +13,16 @@ from typing import Any
 
 import numpy as np
 import rasterio
-from rasterio.enums import ColorInterp, MaskFlags, Resampling
+from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
-from rasterio.vrt import WarpedVRT
 from rasterio.windows import Window
 
 from geosae.errors import InputError, listing, warn
-from geosae.rasters.grid import Grid
+from geosae.rasters import resample
+from geosae.rasters.grid import TILE_PIXELS, Grid
 
 # Floating-point rasters mark empty pixels with about ±3.4e38, and often do not declare it.
 LARGEST_VALUE = 3.4e38
-# How far, in pixels, a position may be off when one grid is laid on another.
-WARP_TOLERANCE = 1e-4
 
 Pixels = tuple[np.ndarray, np.ndarray]  # the values, and where they are data
 
@@ -36,8 +34,35 @@ class Source(ABC):
     block: tuple[int, int]
 
     @abstractmethod
-    def read(self, window: Grid, resampling: str = "nearest") -> Pixels:
+    def cut(self, row: int, column: int, height: int, width: int) -> Pixels:
+        """A window of the raster's own grid. What lies beyond the raster is not data."""
+
+    def read(self, window: Grid, bilinear: bool = False) -> Pixels:
         """The raster on any grid. It is resampled only if the pixels do not coincide."""
+        start = self.grid.offset_of(window)
+        if start is not None:
+            return self.cut(*start, window.height, window.width)
+        values = np.full((window.height, window.width), np.nan)
+        self._resample(window, bilinear, values)
+        return values, ~np.isnan(values)
+
+    def _resample(self, window: Grid, bilinear: bool, result: np.ndarray) -> None:
+        places, step = resample.locate(window, self.grid)
+        used = places[: (window.height - 1) // step + 2, : (window.width - 1) // step + 2]
+        used = used[~np.isnan(used).any(axis=2)]
+        extent = [self.grid.width, self.grid.height]
+        first = np.clip(np.floor(used.min(axis=0, initial=np.inf)) - 1, 0, extent)
+        size = np.clip(np.ceil(used.max(axis=0, initial=0)) + 1, 0, extent) - first
+        if (size <= 0).any():
+            return
+        if size.prod() > 4 * TILE_PIXELS and max(result.shape) > step:  # the source is much finer
+            axis = int(window.width > window.height)
+            for at, half in enumerate(np.array_split(result, 2, axis)):
+                corner = at * (np.array(result.shape) - half.shape)
+                self._resample(window.part(*corner.tolist(), *half.shape), bilinear, half)
+            return
+        values, valid = self.cut(*map(int, [*first[::-1], *size[::-1]]))
+        resample.sample(values, valid, places - first, step, bilinear, result)
 
 
 @dataclass(frozen=True)
@@ -48,73 +73,58 @@ class RasterFile(Source):
     scale: float
     offset: float
 
-    def read(self, window: Grid, resampling: str = "nearest") -> Pixels:
-        start = self.grid.offset_of(window)
-        if start is None:
-            values, valid = self._warped(window, resampling)
-        else:
-            values, valid = self._cut(*start, window.height, window.width)
-        if (self.scale, self.offset) != (1, 0):
-            values = np.where(valid, values, 0).astype(np.float64) * self.scale + self.offset
-        return values, valid
-
-    def _cut(self, row: int, column: int, height: int, width: int) -> Pixels:
-        top, bottom = max(row, 0), min(row + height, self.grid.height)
-        left, right = max(column, 0), min(column + width, self.grid.width)
-        if top >= bottom or left >= right:
-            return np.zeros((height, width), np.uint8), np.zeros((height, width), bool)
-        inside = Window(left, top, right - left, bottom - top)
+    def cut(self, row: int, column: int, height: int, width: int) -> Pixels:
+        shared = _overlap(self.grid, row, column, height, width)
+        if shared is None:
+            return _no_data(height, width)
+        inside, place = shared
         with _opened(self.path) as file:
             values = file.read(self.band, window=inside)
             valid = _is_data(values, self.nodata)
             if MaskFlags.per_dataset in file.mask_flag_enums[self.band - 1]:
                 valid &= file.read_masks(self.band, window=inside) > 0
+        if (self.scale, self.offset) != (1, 0):
+            values = np.where(valid, values, 0).astype(np.float64) * self.scale + self.offset
         if values.shape == (height, width):
             return values, valid
-        margins = (top - row, row + height - bottom), (left - column, column + width - right)
-        return np.pad(values, margins), np.pad(valid, margins)
-
-    def _warped(self, window: Grid, resampling: str) -> Pixels:
-        if window.crs is None or self.grid.crs is None:
-            raise InputError(
-                f"{self.name} is on another grid, and without a CRS it cannot be moved."
-            )
-        with (
-            _opened(self.path) as file,
-            WarpedVRT(
-                file,
-                crs=window.crs,
-                transform=window.transform,
-                width=window.width,
-                height=window.height,
-                dtype="float64",
-                src_nodata=self.nodata,
-                nodata=np.nan,
-                resampling=Resampling[resampling],
-                tolerance=WARP_TOLERANCE,
-                XSCALE=1,  # a fixed kernel, so that a value does not depend on the tile
-                YSCALE=1,
-            ) as warped,
-        ):
-            values = warped.read(self.band)
-        return values, _is_data(values, None)
+        padded, known = _no_data(height, width, values.dtype)
+        padded[place], known[place] = values, valid
+        return padded, known
 
 
 @dataclass(frozen=True)
 class Mosaic(Source):
-    """Files side by side. Where they overlap, the first that has data is used."""
+    """Files on one grid. Where they overlap, the first that has data is used."""
 
     files: tuple[RasterFile, ...]
-    aligned: bool
+    starts: tuple[tuple[int, int], ...]
 
-    def read(self, window: Grid, resampling: str = "nearest") -> Pixels:
-        values = np.zeros((window.height, window.width), np.uint8)
-        valid = np.zeros(values.shape, bool)
-        for file in self.files:
-            if file.grid.may_overlap(window):
-                more, more_valid = file.read(window, resampling)
-                values, valid = np.where(valid, values, more), valid | more_valid
+    def cut(self, row: int, column: int, height: int, width: int) -> Pixels:
+        values, valid = _no_data(height, width)
+        for file, (top, left) in zip(self.files, self.starts, strict=True):
+            if shared := _overlap(file.grid, row - top, column - left, height, width):
+                inside, place = shared
+                more, known = file.cut(inside.row_off, inside.col_off, inside.height, inside.width)
+                values = values.astype(np.result_type(values, more), copy=False)
+                np.copyto(values[place], more, where=~valid[place])
+                valid[place] |= known
         return values, valid
+
+
+def _no_data(height: int, width: int, dtype: Any = np.uint8) -> Pixels:
+    return np.zeros((height, width), dtype), np.zeros((height, width), bool)
+
+
+def _overlap(
+    grid: Grid, row: int, column: int, height: int, width: int
+) -> tuple[Window, tuple[slice, slice]] | None:
+    """The part of a window that is on a grid: within the grid, and within the window."""
+    top, bottom = max(row, 0), min(row + height, grid.height)
+    left, right = max(column, 0), min(column + width, grid.width)
+    if top >= bottom or left >= right:
+        return None
+    place = slice(top - row, bottom - row), slice(left - column, right - column)
+    return Window(left, top, right - left, bottom - top), place
 
 
 def _is_data(values: np.ndarray, nodata: float | None) -> np.ndarray:
@@ -149,28 +159,19 @@ def open_raster(raster: Any, band: int | None = None, nodata: float | None = Non
         raise InputError("The list of raster tiles is empty.")
     files = tuple(_open_file(tile, band, nodata) for tile in raster)
     first = files[0]
-    starts = [first.grid.offset_of(file.grid) for file in files]
-    corners = np.array(
-        [
-            (*start, start[0] + file.grid.height, start[1] + file.grid.width)
-            for start, file in zip(starts, files, strict=True)
-            if start is not None
-        ]
-    )
-    (top, left), (bottom, right) = corners[:, :2].min(axis=0), corners[:, 2:].max(axis=0)
-    grid = first.grid.part(int(top), int(left), int(bottom - top), int(right - left))
-    return Mosaic(first.name, grid, first.block, files, None not in starts)
-
-
-def own_grid(source: Source) -> Grid:
-    """The grid of a raster whose own pixels are to be counted."""
-    if isinstance(source, Mosaic) and not source.aligned:
-        odd = [file.path for file in source.files if source.grid.offset_of(file.grid) is None]
+    offsets = [first.grid.offset_of(file.grid) for file in files]
+    if odd := [file.path for file, at in zip(files, offsets, strict=True) if at is None]:
         raise InputError(
-            f"The tiles {listing(odd)} differ from {source.files[0].path} in CRS, pixel size or "
-            "alignment. Warp them to one grid, or summarise each grid apart."
+            f"The tiles {listing(odd)} differ from {first.path} in CRS, pixel size or alignment. "
+            "Warp them to one grid, or summarise each grid apart."
         )
-    return source.grid
+    starts = np.array(offsets)
+    stops = starts + [(file.grid.height, file.grid.width) for file in files]
+    corner = starts.min(axis=0)
+    grid = first.grid.part(*corner.tolist(), *(stops.max(axis=0) - corner).tolist())
+    return Mosaic(
+        first.name, grid, first.block, files, tuple(map(tuple, (starts - corner).tolist()))
+    )
 
 
 def _open_file(raster: Any, band: int | None, nodata: float | None) -> RasterFile:

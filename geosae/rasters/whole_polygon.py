@@ -1,12 +1,15 @@
 """Statistics that need all of a polygon's pixels at once, such as the median, from rasterstats."""
 
+import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
+from contextlib import closing
 from dataclasses import dataclass
 
 import numpy as np
 import shapely
 from affine import Affine
+from rasterio.errors import NotGeoreferencedWarning
 from rasterstats import zonal_stats
 
 from geosae.rasters.grid import Grid
@@ -73,8 +76,12 @@ def whole_polygon_stats(
         unit="area",
         executor=executor,
     )
-    for result, zone in zip(results, wanted, strict=True):
-        table[zone] = [np.nan if result[name] is None else result[name] for name in names]
+    # rasterio switches warnings off and on as it rasterises. On several threads it can leave them
+    # off, and the user would miss ours.
+    with warnings.catch_warnings(), closing(results):
+        warnings.simplefilter("ignore", NotGeoreferencedWarning)
+        for result, zone in zip(results, wanted, strict=True):
+            table[zone] = [np.nan if result[name] is None else result[name] for name in names]
     return dict(zip(names, table.T, strict=True))
 
 

@@ -15,7 +15,7 @@ from geosae.inputs.frames import Frame
 from geosae.rasters import whole_polygon
 from geosae.rasters.grid import Grid
 from geosae.rasters.request import Request, value_label
-from geosae.rasters.sources import open_raster, own_grid
+from geosae.rasters.sources import open_raster
 from geosae.rasters.streaming import stream
 from geosae.rasters.sums import AREA, COUNT, INSIDE, MAX, MIN, SQUARES, SUM, Totals, no_moments
 from geosae.rasters.zones import Zones
@@ -85,7 +85,7 @@ def zonal(
     outlines = geometry.polygons(areas, "A zonal summary")
     source = open_raster(raster, band, nodata)
     name = frames.check_prefix(source.name if name is None else name)
-    zones = _zones(areas, outlines, own_grid(source))
+    zones = _zones(areas, outlines, source.grid)
     on_raster = zones.share_on_grid()
     if not on_raster.any():
         raise InputError(f"No area overlaps the raster {source.name}. Check the CRS of both.")

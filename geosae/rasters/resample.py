@@ -1,0 +1,80 @@
+"""Reading one grid's values at the pixel centres of another."""
+
+from functools import lru_cache
+
+import numpy as np
+from pyproj import Transformer
+
+from geosae.compiled import compiled
+from geosae.rasters.grid import Grid, same_crs
+
+# How far, in pixels of the source, an interpolated position may be from the exact one.
+POSITION_ERROR = 1e-5
+
+
+@lru_cache
+def _transformer(source: str, target: str) -> Transformer:
+    return Transformer.from_crs(source, target, always_xy=True)
+
+
+def locate(window: Grid, source: Grid) -> tuple[np.ndarray, int]:
+    """Where a lattice of the window's centres lies in the source, as (column, row), and its step.
+
+    Projections are smooth, so the centres in between can be interpolated.
+    """
+    for step in (64, 32, 16, 8, 4, 2, 1):
+        shape = window.height // step + 3, window.width // step + 3
+        rows, columns = np.indices(shape).reshape(2, -1) * step + 0.5
+        xy = window.to_map(np.column_stack([columns, rows]))
+        if not same_crs(window.crs, source.crs):
+            xy = np.column_stack(_transformer(window.crs, source.crs).transform(*xy.T))
+        places = source.to_pixels(np.where(np.isfinite(xy), xy, np.nan)).reshape(*shape, 2)
+        bend = sum(np.abs(np.diff(places, 2, axis)).max() for axis in (0, 1))
+        if bend / 8 < POSITION_ERROR:
+            break
+    return places, step
+
+
+@compiled
+def sample(
+    values: np.ndarray,
+    valid: np.ndarray,
+    places: np.ndarray,
+    step: int,
+    bilinear: bool,
+    result: np.ndarray,
+) -> None:
+    """Fill in ``result`` wherever the pixel under a centre has data.
+
+    Bilinear weights are shared among those of the four nearest pixels that have data.
+    """
+    height, width = values.shape
+    line = np.empty(places.shape[1:])
+    for row in range(result.shape[0]):
+        node, down = row // step, row % step / step
+        for at in range(len(line)):
+            for axis in range(2):
+                above, below = places[node, at, axis], places[node + 1, at, axis]
+                line[at, axis] = above + down * (below - above)
+        node, beyond = 0, 0
+        for column in range(result.shape[1]):
+            across = beyond / step
+            # The nudge puts a centre that is exactly on a boundary always on the same side.
+            x = line[node, 0] + across * (line[node + 1, 0] - line[node, 0]) + 1e-8
+            y = line[node, 1] + across * (line[node + 1, 1] - line[node, 1]) + 1e-8
+            node, beyond = (node + 1, 0) if beyond + 1 == step else (node, beyond + 1)
+            if not (0 <= x < width and 0 <= y < height and valid[int(y), int(x)]):
+                continue
+            nearest = np.float64(values[int(y), int(x)])
+            if bilinear:
+                x, y = x + 0.5 - 1e-8, y + 0.5 - 1e-8
+                east, south = int(x), int(y)
+                total = weights = 0.0
+                for i in range(max(south - 1, 0), min(south + 1, height)):
+                    for j in range(max(east - 1, 0), min(east + 1, width)):
+                        if valid[i, j]:
+                            weight = (1 - abs(y - 1 - i)) * (1 - abs(x - 1 - j))
+                            total += weight * (values[i, j] - nearest)  # level ground stays exact
+                            weights += weight
+                nearest += total / weights
+            result[row, column] = nearest

@@ -1,0 +1,23 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """Real data with other software's results. It is not part of the project."""
+    folder = os.environ.get("GEOSAE_REFERENCE")
+    if not folder:
+        pytest.skip("set GEOSAE_REFERENCE to the folder of reference data")
+    assert Path(folder).is_dir(), f"GEOSAE_REFERENCE is {folder}, which is not a folder"
+    return Path(folder)
+
+
+@pytest.fixture
+def small_tiles(monkeypatch):
+    """Cuts even a test's raster into many tiles."""
+    monkeypatch.setattr("geosae.rasters.grid.TILE_PIXELS", 256)
