@@ -1,0 +1,200 @@
+"""Each program's way of doing each job. `run.py` starts this once for every measurement.
+
+    python contenders.py NAME INPUT OUTPUT REPEATS
+
+A contender loads its input and returns the call to be timed, which gives an array of results.
+Imports stand inside the functions so that no process carries another program's memory.
+"""
+
+import os
+import pickle
+import sys
+import time
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+COUNTIES = Path(__file__).parents[1] / "sample_shapes" / "counties.gpkg"
+CLASSES = range(1, 11)
+NOT_INSTALLED = 3  # an exit status
+
+
+def load(path):
+    return pickle.loads(Path(path).read_bytes())
+
+
+def geosae_model(model, path):
+    import geosae
+
+    areas, graph = load(path)
+    options = {"weights": graph} if model == "sfh" else {}
+
+    def call():
+        result = getattr(geosae, model)(areas, "y ~ x1 + x2", name="m", **options)
+        return np.column_stack([result["m_eblup"], result["m_rmse"] ** 2])
+
+    return call
+
+
+def samplics_fh(path):
+    from samplics.sae import EblupAreaModel
+
+    areas = load(path)[0]
+    x, ids = areas[["x1", "x2"]].to_numpy(), areas.index.to_numpy()
+
+    def call():
+        model = EblupAreaModel()
+        model.fit(areas["y"].to_numpy(), x, ids, np.sqrt(areas["y_var"].to_numpy()))
+        model.predict(x, ids)
+        return np.array([(model.area_est[i], model.area_mse[i]) for i in ids])
+
+    return call
+
+
+def svy_sae_fh(path):
+    import polars
+    from svy_sae import AreaLevel
+
+    columns = load(path)[0].reset_index(names="area")
+    areas = polars.DataFrame({name: values.to_numpy() for name, values in columns.items()})
+
+    def call():
+        fit = AreaLevel(areas).fh("y", x=["x1", "x2"], area="area", variance="y_var")
+        rows = np.array([(float(row.area), row.pred, row.mse) for row in fit.prediction])
+        return rows[rows[:, 0].argsort(), 1:]
+
+    return call
+
+
+def matrix_product(path):
+    square = np.random.default_rng(0).random((2_947, 2_947))
+    return lambda: (square @ square)[0]
+
+
+def read_counties():
+    import geopandas
+
+    return geopandas.read_file(COUNTIES)
+
+
+def geosae_zonal(job, path, executor=None):
+    import geosae
+
+    counties = read_counties()
+    options = {
+        "mean": {},
+        "fractional": {"fractional": True},
+        "classes": {"stats": (), "classes": CLASSES, "unit": "km2"},
+    }[job]
+
+    def call():
+        result = geosae.zonal(counties, path, name="r", executor=executor, **options)
+        return result.filter(regex="^r_(?!cover)").to_numpy()
+
+    return call
+
+
+def geosae_dask(lose_worker, path):
+    from distributed import Client, LocalCluster
+
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    client = Client(LocalCluster(n_workers=2, **options))
+    executor = client.get_executor(pure=False)
+    call = geosae_zonal("classes", path, executor)
+    if not lose_worker:
+        return call
+
+    def with_loss():
+        victim, submit, done = min(client.run(os.getpid).values()), executor.submit, []
+
+        def count(future):
+            done.append(future)
+            if len(done) == 20:
+                os.kill(victim, 9)
+
+        def submit_and_watch(*arguments):
+            future = submit(*arguments)
+            future.add_done_callback(count)
+            return future
+
+        executor.submit = submit_and_watch
+        result = call()
+        assert len(done) > 20, "the worker was to be lost midway"
+        return result
+
+    return with_loss
+
+
+def rasterstats_zonal(job, path):
+    from rasterstats import zonal_stats
+
+    shapes = read_counties().geometry
+
+    def classes():
+        rows = zonal_stats(shapes, path, categorical=True)
+        return np.array([[row.get(value, 0) for value in CLASSES] for row in rows]) * 0.045**2
+
+    def mean():
+        return np.array([[row["mean"]] for row in zonal_stats(shapes, path, stats="mean")])
+
+    return mean if job == "mean" else classes
+
+
+def exactextract_mean(path):
+    from exactextract import exact_extract
+
+    counties = read_counties()
+    return lambda: exact_extract(path, counties, "mean", output="pandas").to_numpy()
+
+
+def geosae_vast(path):
+    import geopandas
+    import shapely
+
+    import geosae
+
+    disc = geopandas.GeoDataFrame(
+        geometry=[shapely.Point(41_000, 41_000).buffer(40_500, 5_000)], crs=5070
+    )
+
+    def call():
+        result = geosae.zonal(disc, path, stats="count mean", bins=[1, 101, 200], name="r")
+        return result[["r_count", "r_mean", "r_1_101"]].to_numpy()
+
+    return call
+
+
+CONTENDERS = {
+    "geosae sfh": partial(geosae_model, "sfh"),
+    "geosae fh": partial(geosae_model, "fh"),
+    "samplics": samplics_fh,
+    "svy-sae": svy_sae_fh,
+    "matrix product": matrix_product,
+    **{f"geosae {job}": partial(geosae_zonal, job) for job in ("mean", "classes", "fractional")},
+    **{f"rasterstats {job}": partial(rasterstats_zonal, job) for job in ("mean", "classes")},
+    "exactextract": exactextract_mean,
+    "geosae on Dask": partial(geosae_dask, False),
+    "geosae on Dask, a worker lost": partial(geosae_dask, True),
+    "geosae vast": geosae_vast,
+}
+
+
+def main(name, path, output, repeats):
+    warnings.simplefilter("ignore")
+    try:
+        call = CONTENDERS[name](path)
+    except ModuleNotFoundError:
+        sys.exit(NOT_INSTALLED)
+    seconds = []
+    for _ in range(1 + int(repeats)):
+        start = time.perf_counter()
+        result = call()
+        seconds.append(time.perf_counter() - start)
+    np.savetxt(f"{output}/result.csv", result, delimiter=",")
+    np.savetxt(f"{output}/seconds.csv", seconds)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

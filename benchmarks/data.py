@@ -1,0 +1,98 @@
+"""The benchmarks' inputs. All are simulated and seeded, except the real counties if at hand."""
+
+import os
+import pickle
+import warnings
+from pathlib import Path
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import rasterio
+import shapely
+from rasterio.transform import from_origin
+from rasterio.windows import Window
+from scipy import sparse
+from scipy.sparse.linalg import bicgstab
+
+import geosae
+
+COUNTIES = Path(__file__).parents[1] / "sample_shapes" / "counties.gpkg"
+STORAGE = {"count": 1, "tiled": True, "blockxsize": 512, "blockysize": 512, "compress": "deflate"}
+
+
+def voronoi(folder: Path, size: int) -> Path:
+    """Random polygons with data from the spatial model (ρ 0.8), and their queen graph."""
+    path = folder / f"voronoi_{size}.pickle"
+    if path.exists():
+        return path
+    rng, side = np.random.default_rng(size), 1000 * size**0.5
+    cells = shapely.voronoi_polygons(shapely.multipoints(rng.random((size, 2)) * side))
+    shapes = shapely.intersection(shapely.get_parts(cells), shapely.box(0, 0, side, side))
+    areas = gpd.GeoDataFrame(geometry=shapes, crs=5070)
+    graph = areas.sae.weights()
+    spread = sparse.eye_array(size) - 0.8 * graph.transform("r").sparse
+    effects = bicgstab(spread, rng.normal(size=size), rtol=1e-12)[0]
+    areas["x1"], areas["x2"] = rng.normal(size=(2, size))
+    areas["truth"] = 50 + 2 * areas["x1"] - areas["x2"] + effects
+    areas["y_var"] = rng.uniform(0.5, 3, size)
+    areas["y"] = rng.normal(areas["truth"], np.sqrt(areas["y_var"]))
+    path.write_bytes(pickle.dumps((pd.DataFrame(areas.drop(columns="geometry")), graph)))
+    return path
+
+
+def national(folder: Path) -> Path:
+    """The 2,947 counties with forest carbon; without the reference data, as many polygons."""
+    source = Path(os.environ.get("GEOSAE_REFERENCE", "")) / "conus_carbon" / "counties.gpkg"
+    if not source.exists():
+        return voronoi(folder, 2_947)
+    counties = gpd.read_file(source).dropna(subset="carbon").reset_index(drop=True)
+    columns = {"y": counties["carbon"], "y_var": counties["carbon_var"]}
+    areas = pd.DataFrame(columns | {"x1": np.log(counties["ppt"]), "x2": counties["tmean"]})
+    with warnings.catch_warnings(action="ignore", category=geosae.DataWarning):
+        graph = counties.sae.weights()
+    path = folder / "carbon_2947.pickle"
+    path.write_bytes(pickle.dumps((areas, graph)))
+    return path
+
+
+def county_raster(folder: Path) -> Path:
+    """Ten classes in noisy patches, at 45 m over the sample counties: 330 megapixels or so."""
+    west, south, east, north = gpd.read_file(COUNTIES).total_bounds
+    shape = int((north - south) / 45) + 2, int((east - west) / 45) + 2
+    rng = np.random.default_rng(0)
+
+    def band(rows: int, columns: int) -> np.ndarray:
+        patches = rng.integers(1, 11, (rows // 8 + 1, columns // 8 + 1), np.uint8)
+        values = patches.repeat(8, 0).repeat(8, 1)[:rows, :columns]
+        noise = rng.integers(0, 100, values.shape, np.uint8)
+        return np.where(noise <= 10, noise, values)
+
+    return _write(folder / "classes.tif", shape, from_origin(west - 45, north + 45, 45, 45), band)
+
+
+def vast_raster(folder: Path) -> Path:
+    """6.7 gigapixels at 1 m. Each pixel holds its row number modulo 200, plus 1."""
+    written = 0
+
+    def band(rows: int, columns: int) -> np.ndarray:
+        nonlocal written
+        values = (np.arange(written, written + rows) % 200 + 1).astype(np.uint8)
+        written += rows
+        return np.repeat(values[:, None], columns, axis=1)
+
+    return _write(folder / "vast.tif", (82_000, 82_000), from_origin(0, 82_000, 1, 1), band)
+
+
+def _write(path: Path, shape: tuple[int, int], transform, band) -> Path:
+    if not path.exists():
+        height, width = shape
+        grid = {"height": height, "width": width, "crs": 5070, "transform": transform}
+        partial = path.with_suffix(".part.tif")
+        options = {"dtype": "uint8", "nodata": 0, "bigtiff": "yes", "num_threads": "all_cpus"}
+        with rasterio.open(partial, "w", **grid, **STORAGE, **options) as file:
+            for top in range(0, height, 512):
+                rows = min(512, height - top)
+                file.write(band(rows, width), 1, window=Window(0, top, width, rows))
+        partial.rename(path)
+    return path
