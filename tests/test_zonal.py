@@ -177,6 +177,10 @@ def test_bins_and_classes(tmp_path, dtype):
     )
     right = {"r_0_5": (VALUES <= 5).sum(), "r_5_10": ((VALUES > 5) & (VALUES <= 10)).sum()}
     assert slots(bins=[0, 5, 10], closed="right") == right
+    assert (
+        list(slots(bins=np.arange(0, 30, 0.5)).values())
+        == np.histogram(VALUES, np.arange(0, 30, 0.5))[0].tolist()
+    )
     oak = (VALUES == 9).sum()
     assert slots(classes={99: "none", 9: "oak"}) == {"r_none": 0, "r_oak": oak}
     assert slots(classes=[9], unit="ha") == {"r_9": pytest.approx(oak * 0.09)}

@@ -103,9 +103,7 @@ def percent_of(error: np.ndarray, estimate: np.ndarray) -> np.ndarray:
     return 100 * error / np.where(estimate == 0, np.nan, np.abs(estimate))
 
 
-def flags(size: int, **conditions: np.ndarray) -> np.ndarray:
+def flags(**conditions: np.ndarray) -> Any:
     """For each row the name of the first condition that holds, else an empty string."""
-    words = np.full(size, "", dtype=object)
-    for word, holds in reversed(conditions.items()):
-        words[holds] = word
-    return words
+    first = np.select(list(conditions.values()), range(len(conditions)), len(conditions))
+    return pd.Series([*conditions, ""]).array.take(first)

@@ -200,7 +200,6 @@ class _Problem:
             "hi": eblup + Z_95 * rmse,
             "ser": rmse / np.sqrt(np.where(variance > 0, variance, np.nan)),
             "flag": frames.flags(
-                len(areas),
                 no_predictor=~complete,
                 unsampled=~self.data.sampled,
                 exact=sample.zero,

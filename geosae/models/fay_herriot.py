@@ -29,7 +29,7 @@ class WeightedFit:
 
     def reml_correction(self) -> float:
         """tr(C XᵀV⁻²X): what the score loses to the estimation of β."""
-        return float(np.sum(self.covariance * (self._weighted_x @ self._weighted_x.T)))
+        return float(np.vdot(self.covariance @ self._weighted_x, self._weighted_x))
 
     def equation(self, method: str) -> float:
         """The method's estimating equation. Positive means that σ² should be larger."""
@@ -61,13 +61,17 @@ class FayHerriot:
         Unequal sampling variances can give the likelihood several peaks, so the equation is
         scanned over the whole range in which it can change sign.
         """
-        equation = cache(lambda sigma2: self.at(sigma2).equation(self.method))
-        smallest = self._sampling_var.min()
+        smallest, typical = self._sampling_var.min(), 1 / np.mean(1 / self._sampling_var)
+        power = 1 if self.method == "moment" else 2
+
+        @cache
+        def equation(sigma2: float) -> float:
+            """Scaled to be nearly a straight line, which the root finder likes."""
+            return self.at(sigma2).equation(self.method) * (sigma2 + typical) ** power
+
         residual_var = self._y @ self._y / (len(self._y) - len(self._x_rows))
-        # Above this, every equation is negative.
-        ladder = [2 * residual_var + np.sqrt(2 * residual_var * self._sampling_var.max())]
-        while equation(ladder[0]) > 0:
-            ladder[0] *= 2
+        # Every equation is negative once σ² > r + √(r max ψ), for the residual variance r.
+        ladder = [1.01 * (residual_var + np.sqrt(residual_var * self._sampling_var.max()))]
         while ladder[-1] > smallest / 4:
             ladder.append(ladder[-1] / 2.5)
         ladder.append(0.0)

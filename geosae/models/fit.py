@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from textwrap import fill
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -117,8 +118,9 @@ def attach(areas: Frame, fit: Fit) -> Frame:
     if not isinstance(fit, Fit):
         raise InputError(f"attach takes a fit from fit_fh or fit_sfh, not {type(fit).__name__}.")
     labels = fit.estimates.index
+    rows: Any
     if labels.equals(areas.index):
-        rows = np.arange(len(areas))
+        rows = slice(None)
     elif labels.has_duplicates:
         raise InputError(
             "The fit's index repeats labels, so it can only be attached to rows in the order "
@@ -126,11 +128,11 @@ def attach(areas: Frame, fit: Fit) -> Frame:
         )
     else:
         rows = labels.to_flat_index().get_indexer(areas.index.to_flat_index())
-    if (rows < 0).any():
-        raise InputError(
-            f"The fit does not know the index labels of {frames.name_rows(areas, rows < 0)}."
-            " Attach it to the frame that it was fitted on."
-        )
+        if (rows < 0).any():
+            raise InputError(
+                f"The fit does not know the index labels of {frames.name_rows(areas, rows < 0)}. "
+                "Attach it to the frame that it was fitted on."
+            )
     # Sorting and then resetting the index keeps the labels and changes what they mean.
     response = fit._response
     if response.name in areas.columns:
@@ -142,4 +144,4 @@ def attach(areas: Frame, fit: Fit) -> Frame:
                 f"{frames.name_rows(areas, changed)}. Were the rows relabelled or the values "
                 "changed? Attach the fit to the frame that it was fitted on, or fit again."
             )
-    return frames.append(areas, {name: v.array.take(rows) for name, v in fit.estimates.items()})
+    return frames.append(areas, {name: v.array[rows].copy() for name, v in fit.estimates.items()})

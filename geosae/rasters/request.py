@@ -40,13 +40,14 @@ class Slots(NamedTuple):
 
     def limits(self, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
         """The least and greatest value in each slot, where 0.1 means the raster's own 0.1."""
+        precision = np.float32 if dtype == np.float32 else np.float64
         with np.errstate(over="ignore"):
-            precision = dtype if dtype.kind == "f" else np.float64
-            lower, upper = (
-                edge.astype(precision).astype(float) for edge in (self.lower, self.upper)
-            )
+            lower, upper = self.lower.astype(precision), self.upper.astype(precision)
+        shared = np.flatnonzero(upper[:-1] == lower[1:])
         if self.closed == "right":
-            lower[1:] = np.nextafter(lower[1:], np.inf)
+            lower[shared + 1] = np.nextafter(lower[shared + 1], np.inf)
+        else:
+            upper[shared] = np.nextafter(upper[shared], -np.inf)
         return lower, upper
 
 

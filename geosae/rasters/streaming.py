@@ -112,30 +112,31 @@ def _slot_areas(
     slots: Slots | None,
 ) -> dict[float, np.ndarray]:
     """Areas by the position of each slot or, with no slots, by each value met."""
-    small = values.dtype.kind in "iu" and values.itemsize <= 2
-    if small:  # look up each value that the type can hold, not each pixel
+    if slots is None:
+        keys = _values_in(values, valid, runs)
+        slots = Slots(keys, keys, "left")
+    else:
+        keys = np.arange(len(slots.lower))
+    if not len(keys):
+        return {}
+    lower, upper = slots.limits(values.dtype)
+    areas = np.zeros((zone.max() + 1, len(keys) + 1))  # the last column takes pixels in no slot
+    if values.dtype.kind in "iu" and values.itemsize <= 2:
         codes = values.view(f"u{values.itemsize}")
         possible = np.arange(256**values.itemsize, dtype=codes.dtype).view(values.dtype)
-    if slots is None:
-        keys = np.sort(possible) if values.itemsize == 1 else _values_in(values, valid, runs)
-        if not len(keys):
-            return {}
-        lower = upper = keys.astype(np.float64)
+        slot = np.maximum(np.searchsorted(lower, possible, side="right") - 1, 0)
+        slot[(possible < lower[slot]) | (possible > upper[slot])] = len(keys)
+        sums.tally_by_table(codes, valid, slot.astype(np.uint16), runs, row_area, zone, areas)
     else:
-        keys, (lower, upper) = np.arange(len(slots.lower)), slots.limits(values.dtype)
-    if small:
-        slot_of = sums.find_slots(possible.astype(np.float64), lower, upper)
-    else:
-        codes = sums.find_slots(values.ravel(), lower, upper).reshape(values.shape)
-        slot_of = np.arange(len(keys) + 1, dtype=np.uint16)
-    areas = np.zeros((zone.max() + 1, len(keys) + 1))
-    sums.tally(codes, valid, slot_of, runs, row_area, zone, areas)
-    return {
-        keys[at].item(): areas[:, at].copy() for at in np.flatnonzero(areas[:, :-1].any(axis=0))
-    }
+        sums.tally_by_limits(values, valid, lower, upper, runs, row_area, zone, areas)
+    met = np.flatnonzero(areas[:, :-1].any(axis=0))
+    return {keys[at].item(): areas[:, at].copy() for at in met}
 
 
 def _values_in(values: np.ndarray, valid: np.ndarray, runs: Runs) -> np.ndarray:
+    """The values that the runs may hold."""
+    if values.itemsize == 1:
+        return np.arange(256) + np.iinfo(values.dtype).min
     found = np.unique(values[valid & sums.painted(runs, *values.shape)])
     _check_classes(found)
     return found

@@ -9,6 +9,7 @@ from geosae.rasters.runs import Runs
 
 # The columns of a table of moments. SQUARES is the sum of squares about the mean.
 INSIDE, COUNT, AREA, SUM, SQUARES, MIN, MAX = range(7)
+FEW_SLOTS = 40
 
 
 def no_moments(zones: int) -> np.ndarray:
@@ -73,21 +74,44 @@ def run_moments(
 
 
 @compiled
-def find_slots(values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """The closed interval that holds each value, or one past the last for none."""
-    slots = np.empty(len(values), np.uint16)
-    for at in range(len(values)):
-        value, slot, size = np.float64(values[at]), 0, len(lower)
-        while size > 1:
-            half = size // 2
-            slot += half * (lower[slot + half] <= value)
-            size -= half
-        slots[at] = slot if (lower[slot] <= value) & (value <= upper[slot]) else len(lower)
-    return slots
+def tally_by_limits(
+    values: np.ndarray,
+    valid: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    runs: Runs,
+    row_area: np.ndarray,
+    zone: np.ndarray,
+    areas: np.ndarray,
+) -> None:
+    """Add each pixel's area to ``areas[zone of its run, slot whose limits hold it]``."""
+    known_values = np.empty(values.shape[1], lower.dtype)
+    for run in range(len(runs.row)):
+        row, start, stop = runs.row[run], runs.start[run], runs.stop[run]
+        line, known = values[row, start:stop], valid[row, start:stop]
+        area, out = runs.weight[run] * row_area[row], areas[zone[run]]
+        for at in range(len(line)):
+            value = line[at]
+            known_values[at] = value if known[at] else np.nan
+        if len(lower) <= FEW_SLOTS:  # a pass for each slot runs in vector lanes
+            for slot in range(len(lower)):
+                low, high, count = lower[slot], upper[slot], np.int32(0)
+                for at in range(len(line)):
+                    value = known_values[at]
+                    count = np.int32(count + ((low <= value) & (value <= high)))
+                out[slot] += count * area
+        else:
+            for value in known_values[: len(line)]:
+                slot, size = 0, len(lower)
+                while size > 1:
+                    slot += size // 2 * (lower[slot + size // 2] <= value)
+                    size -= size // 2
+                if lower[slot] <= value <= upper[slot]:
+                    out[slot] += area
 
 
 @compiled
-def tally(
+def tally_by_table(
     codes: np.ndarray,
     valid: np.ndarray,
     slot_of: np.ndarray,

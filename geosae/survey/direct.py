@@ -72,9 +72,7 @@ def direct(
     measured = ~empty[plot]
     mean, variance, count = sample_means(values[plot[measured]], area[measured], len(areas))
     error = np.sqrt(variance)
-    flag = frames.flags(
-        len(areas), unsampled=count == 0, one_plot=count == 1, zero_var=variance == 0
-    )
+    flag = frames.flags(unsampled=count == 0, one_plot=count == 1, zero_var=variance == 0)
     return frames.append(
         areas,
         {
