@@ -162,3 +162,19 @@ def test_users_text_and_columns_survive(areas, tmp_path):
     result = gpd.read_file("out/estimates.gpkg")
     assert result["id"].tolist() == areas["id"].tolist()
     assert result.loc[0, ["fid", "geom", "FH_CV_"]].tolist() == [63, "g", 7]
+
+
+def test_whole_numbers_with_gaps_keep_their_digits(areas):
+    numbers = pd.array([2**53 + 1, None, *range(62)], "Int64")
+    areas.assign(cn=numbers).to_file("areas.gpkg")
+    assert run() == 0
+    assert pd.read_csv("out/estimates.csv", dtype=str)["cn"][[0, 2]].tolist() == [
+        str(2**53 + 1),
+        "0",
+    ]
+
+
+def test_new_estimates_are_not_fitted_with_old_variances(areas, capsys):
+    areas.assign(y=areas["y"] * 14)[["id", "y"]].to_csv("t.csv", index=False)
+    assert run("areas.gpkg --table t.csv --on id") == 2
+    assert "no column 'y_var'" in capsys.readouterr().err

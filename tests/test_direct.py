@@ -67,6 +67,8 @@ def test_equal_plots_have_exactly_zero_variance_and_large_values_lose_no_digits(
         (["01001", "01003"], [1003.0, 1001.0, 1003.0]),
         ([1001, 1003], ["01003", " 1001.0", "1003 "]),
         (["Wake", "New Hanover"], pd.Categorical(["NEW  HANOVER", "wake", "New Hanover"])),
+        (["9501.10", "-1"], [-1.0, 9501.1, -1.0]),
+        (["Do\u00f1a Ana", "Lee"], ["Lee", "Don\u0303a Ana", "Lee"]),
         (["1", "01"], ["01", "1", "01"]),
         (["0", "10"], pd.array([10, 0, 10], "Int64")),
         ([40404728010690001, 40404728010690002], [f"4040472801069000{i}" for i in (2, 1, 2)]),
@@ -83,6 +85,7 @@ def test_ids_match_however_they_are_spelt(area_ids, plot_ids):
     [
         (["1", "01"], [1], "any of the areas '1', '01'"),
         (["a", "a"], ["a"], "repeat 'id': a"),
+        (["a", "a "], ["a"], "repeat 'id': a"),
         (["a", None], ["a"], r"empty in 1 of 2 areas"),
         (["37001", "37003"], [1, 3], "they have 1, 3.*37001, 37003"),
         ([1, 2], [4.040472801069e16], "too long to be exact"),

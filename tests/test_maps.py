@@ -58,3 +58,24 @@ def test_dollar_signs_stay_text():
 def test_a_misspelt_column():
     with pytest.raises(InputError, match="Did you mean 'fh_eblup'"):
         squares(1, 1).assign(fh_eblup=1).sae.map("fh_eblop")
+
+
+@pytest.mark.parametrize(
+    ("values", "colours"), [([1, 2, 3] * 20, 3), ([0] * 45 + [*range(1, 15), 10_000], 7)]
+)
+def test_tied_values_do_not_use_up_the_colours(values, colours):
+    ax = squares(6, 10).assign(v=values).sae.map("v")
+    assert len(np.unique(ax.collections[0].get_facecolor(), axis=0)) == colours
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"cmap": "Virids"}, "mean 'viridis'"),
+        ({"breaks": 5}, "not 5"),
+        ({"scheme": "a"}, "breaks="),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises(InputError, match=message):
+        squares(1, 2).assign(v=[1, 2]).sae.map("v", **options)

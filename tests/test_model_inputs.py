@@ -178,6 +178,7 @@ BAD = {
     "syntax": (lambda a: a, "y ~ log(x", "cannot be read"),
     "unknown function": (lambda a: a, "y ~ lg(x)", "cannot be evaluated"),
     "nothing": (lambda a: a, "y ~ 0", "neither predictors nor an intercept"),
+    "deep": (lambda a: a, "y ~ (x + truth + y_var)**14", "limit is 4"),
     "huge": (lambda a: a, "y ~ C(x):C(truth)", "limit is 1,000"),
 }
 
@@ -230,3 +231,38 @@ def test_summary_ends_in_notes(fit, areas):
 def test_methods_show_their_options():
     assert "weights" in inspect.signature(model_areas().sae.sfh).parameters
     assert next(iter(inspect.signature(model_areas().sae.direct).parameters)) == "plots"
+
+
+def test_attach_checks_the_ids_where_there_is_no_response(fit, areas):
+    areas.insert(0, "id", [f"{i:03}" for i in areas.index])
+    fitted, bare = fit(areas), areas[["id", "x"]]
+    assert (
+        bare.astype({"id": int}).sae.attach(fitted)["m_eblup"].equals(fitted.estimates["m_eblup"])
+    )
+    with pytest.raises(InputError, match="'id' is not what the fit was given"):
+        bare.sort_values("x").reset_index(drop=True).sae.attach(fitted)
+
+
+def test_codes_stored_as_categories_or_text_are_classes(fit, areas):
+    areas["unit"] = np.resize([37, 47, 51], len(areas))
+    for dtype in ("category", str):
+        other = areas.astype({"unit": dtype})
+        assert_same(fit(other, "y ~ x + unit"), fit(areas, "y ~ x + C(unit)"))
+        assert_same(fit(other, "y ~ x + log(unit)"), fit(areas, "y ~ x + log(unit)"))
+    assert_same(fit(areas, "y ~ C(x > 3)"), fit(areas.assign(high=areas["x"] > 3), "y ~ high"))
+
+
+@quiet
+@pytest.mark.parametrize("formula", ["y ~ 1", "y ~ x"])
+def test_totals_of_very_different_sizes_keep_their_own_precision(fit, areas, formula):
+    areas["y"] = np.random.default_rng(0).permutation(np.geomspace(1, 1e8, len(areas)))
+    areas["y_var"] = (areas["y"] / 10) ** 2
+    smallest = fit(areas, formula).estimates.loc[areas["y"].idxmin()]
+    assert smallest["m_eblup"] == pytest.approx(1, abs=0.01)
+    assert smallest["m_ser"] == pytest.approx(1, abs=0.01)
+
+
+def test_a_nearly_zero_variance_draws_a_warning(fit, areas):
+    areas.loc[9, "y_var"] = 1e-13
+    with pytest.warns(geosae.FitWarning, match=r"\(row 9\) have a variance so small"):
+        fit(areas)

@@ -99,3 +99,13 @@ def test_a_much_finer_terrain_is_read_in_pieces(tmp_path, monkeypatch):
     areas = on_map([shapely.box(0, 0, 151, 201)])
     result = areas.sae.zonal(geosae.canopy_height(surface, terrain), stats="sum")
     assert result["height_sum"].item() == pytest.approx((30.0 - ground[1::3, 1::3]).sum())
+
+
+def test_models_that_do_not_belong_together(tmp_path):
+    level = np.full((20, 20), 100.0)
+    surface = write_raster(tmp_path / "s.tif", level + 20, crs="EPSG:5070+5703")
+    with pytest.warns(geosae.DataWarning, match="swapped"):
+        geosae.canopy_height(write_raster(tmp_path / "t.tif", level), surface)
+    in_feet = write_raster(tmp_path / "f.tif", level, crs="EPSG:5070+6360")
+    with pytest.raises(geosae.InputError, match=r"different units \(US survey foot, metre\)"):
+        geosae.canopy_height(surface, in_feet)

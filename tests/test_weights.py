@@ -103,7 +103,7 @@ def test_islands_are_reported_or_linked():
     assert_frame_equal(linked, areas.sae.sfh("y ~ x", weights=graph))
 
 
-@pytest.mark.parametrize("crs", [5070, 4326, 2264])
+@pytest.mark.parametrize("crs", [5070, 4326, 2264, 3857])
 def test_a_distance_band_is_in_metres(crs):
     areas = squares(4, 4).to_crs(crs)
     assert_array_equal(matrix(areas, "distance", threshold=1050), rook_links(4))
@@ -191,3 +191,10 @@ def test_a_graph_of_more_areas_is_cut_down_with_a_warning():
 def test_weights_that_do_not_fit(weights, message):
     with pytest.raises(InputError, match=message):
         model_areas().sae.sfh("y ~ x", weights=weights())
+
+
+@quiet
+def test_labels_that_have_come_adrift_draw_a_warning():
+    areas = model_areas()
+    with pytest.warns(geosae.DataWarning, match="hardly nearer"):
+        areas.sort_values("x").reset_index(drop=True).sae.sfh("y ~ x", weights=areas.sae.weights())

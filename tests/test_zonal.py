@@ -114,6 +114,12 @@ def stored_as(form, folder):
             return write_raster(path, byte, mask=valid), {}
         case "alpha":
             return write_raster(path, np.stack([byte, valid * np.uint8(255)]), alpha="yes"), {}
+        case "float alpha":
+            bands = np.stack([VALUES, valid * 255]).astype("float32")
+            return write_raster(path, bands, alpha="yes"), {}
+        case "alpha and nodata":
+            bands = np.stack([byte, valid * np.uint8(255)])
+            return write_raster(path, bands, alpha="yes", nodata=200), {}
         case "scaled":
             stored = ((VALUES - 10) * 4).astype("int16")
             return write_raster(path, stored, nodata=-12, scales=[0.25], offsets=[10]), {}
@@ -146,6 +152,8 @@ def stored_as(form, folder):
         "nodata option",
         "mask",
         "alpha",
+        "float alpha",
+        "alpha and nodata",
         "scaled",
         "south-up",
         "rotated",
@@ -225,9 +233,10 @@ def test_small_and_thin_polygons_take_the_pixels_that_they_touch(tmp_path):
         box(0, 0, 3, 0.4),
         box(2.1, 0.1, 2.1001, 0.1001),
     ]
-    result = on_map(shapes).sae.zonal(path, stats="mean median")
+    result = on_map(shapes).sae.zonal(path, stats="mean median majority")
     assert_allclose(result["r_mean"], [17.5, 12.5, 30, 60])
-    assert_allclose(result["r_median"], [15, 15, 20, 60])
+    assert_allclose(result["r_median"], [20, 10, 20, 60])
+    assert_allclose(result["r_majority"].drop(2), [20, 10, 60])
     assert_allclose(result["r_cover"], 1)
 
 
@@ -281,7 +290,8 @@ def test_parts_far_apart_on_a_vast_raster(tmp_path, monkeypatch):
 
 def test_users_own_functions(raster):
     result = on_map([box(0, 0, 9, 9)]).sae.zonal(
-        raster, add_stats={"squares": lambda a: (a**2).sum()}
+        raster,
+        add_stats={"squares": lambda a: np.bincount(a.compressed()) @ np.arange(a.max() + 1) ** 2},
     )
     corner = VALUES[:9, :9]
     assert result["r_squares"].item() == (corner[corner != 7] ** 2).sum()
@@ -298,6 +308,9 @@ def test_an_unchosen_band_draws_a_warning(areas, tmp_path):
     [
         ({"stats": ["average"]}, "'average' is not a statistic"),
         ({"bins": [5, 1]}, "rising order"),
+        ({"classes": "41"}, "list of numbers"),
+        ({"nodata": [0, 11]}, "one number"),
+        ({"add_stats": {"all": np.ravel}}, "must give one number"),
         ({"bins": 5}, "list of numbers"),
         ({"classes": [1, 1]}, "twice"),
         ({"classes": {1: "mean"}}, "both end in mean"),
@@ -314,6 +327,7 @@ def test_bad_options(raster, areas, options, message):
 
 
 def test_bad_rasters(raster, areas, tmp_path):
+    local = 'LOCAL_CS["site",UNIT["metre",1]]'
     shifted = Affine(30, 0, WEST + 10, 0, -30, NORTH)
     cut = write_raster(tmp_path / "cut.tif", VALUES.astype("int32"))
     cut.write_bytes(cut.read_bytes()[:3000])
@@ -321,6 +335,7 @@ def test_bad_rasters(raster, areas, tmp_path):
         (tmp_path / "absent.tif", "absent.tif cannot be read"),
         (cut, "cut.tif cannot be read"),
         (VALUES, "not ndarray"),
+        (write_raster(tmp_path / "e.tif", VALUES / 1, crs=local), "cannot be converted"),
         (write_raster(tmp_path / "a.tif", VALUES / 7), "continuous"),
         (write_raster(tmp_path / "b.tif", VALUES / 1, crs=None), "no CRS for the raster"),
         (write_raster(tmp_path / "c.tif", VALUES / 1, crs=32617), "No area overlaps"),
@@ -328,3 +343,21 @@ def test_bad_rasters(raster, areas, tmp_path):
     ]:
         with pytest.raises(InputError, match=message):
             geosae.zonal(areas, bad, classes=True)
+
+
+@pytest.mark.parametrize("scale", [0.1, float(np.float32(0.1))])
+def test_scaled_values_meet_decimal_edges_exactly(tmp_path, scale):
+    path = write_raster(tmp_path / "r.tif", np.arange(11, dtype="uint8")[None], scales=[scale])
+    areas = on_map([box(0, 0, 11, 1)])
+    classes = areas.sae.zonal(path, stats=(), classes=[0.1, 0.3, 0.7])
+    bins = areas.sae.zonal(path, stats=(), bins=[0, 0.3, 0.6, 1], closed="right")
+    assert [frame.iloc[0, 1:4].tolist() for frame in (classes, bins)] == [[1, 1, 1], [4, 3, 4]]
+
+
+def test_longitudes_from_0_to_360(tmp_path):
+    values = np.tile(np.arange(36.0), (18, 1))
+    path = write_raster(
+        tmp_path / "r.tif", values, transform=Affine(10, 0, 0, 0, -10, 90), crs=4326
+    )
+    areas = layer([box(-90, 30, -80, 40), box(-10, 0, 20, 10), box(40, 0, 50, 10)], 4326)
+    assert areas.sae.zonal(path, stats="sum")["r_sum"].tolist() == [27, 35 + 0 + 1, 4]

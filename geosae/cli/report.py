@@ -31,11 +31,16 @@ def _measures(areas: pd.DataFrame, response: str, fits: Sequence[Fit]) -> dict[s
     return found
 
 
+def _title(name: str, fits: Sequence[Fit], measure: str) -> str:
+    smoothed = name == "direct" and measure == "cv" and fits[0]._smoothed
+    return TITLES[name] + (", variances smoothed" if smoothed else "")
+
+
 def overview(areas: pd.DataFrame, response: str, fits: Sequence[Fit]) -> pd.DataFrame:
     aic = {fit.name: f"{fit.aic:,.1f}" for fit in fits}
     return pd.DataFrame(
         {
-            "Estimator": TITLES[name],
+            "Estimator": _title(name, fits, "cv"),
             "Areas": f"{table['eblup'].count():,}",
             "Median CV": f"{table['cv'].dropna().median():.1f}%",
             "Median SER": f"{table['ser'].dropna().median():.2f}",
@@ -64,7 +69,7 @@ def write_report(
     ]
     for part, column, label, style in kinds:
         for name, table in measures.items():
-            path, title = folder / f"map_{name}{part}.png", f"{TITLES[name]}: {label}"
+            path, title = folder / f"map_{name}{part}.png", f"{_title(name, fits, column)}: {label}"
             _save_map(gpd.GeoDataFrame(table, geometry=areas.geometry), column, title, style, path)
             pictures.append((title, b64encode(path.read_bytes()).decode()))
 

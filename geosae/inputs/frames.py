@@ -66,7 +66,7 @@ def name_rows(frame: pd.DataFrame, chosen: np.ndarray, what: str = "areas") -> s
     positions = np.flatnonzero(chosen)
     labels = list(frame.index[positions[:6]])
     if frame.index.name is None and pd.api.types.is_integer_dtype(frame.index):
-        ids = _id_column(frame)
+        ids = likely_ids(frame)
         labels = [
             f"row {label}" if ids is None else f"{ids.iloc[position]} at row {label}"
             for label, position in zip(labels, positions, strict=False)
@@ -74,11 +74,11 @@ def name_rows(frame: pd.DataFrame, chosen: np.ndarray, what: str = "areas") -> s
     return f"{len(positions):,} of {len(frame):,} {what} ({listing(labels)})"
 
 
-def _id_column(frame: pd.DataFrame) -> pd.Series | None:
-    """An early text column that tells the rows apart, since row numbers mean little to people."""
+def likely_ids(frame: pd.DataFrame) -> pd.Series | None:
+    """A copy of an early column of text or whole numbers that tells the rows apart."""
     for _, values in islice(frame.items(), 5):
-        if isinstance(values.iloc[0], str) and values.is_unique:
-            return values
+        if isinstance(values.iloc[0], str | np.integer) and values.is_unique:
+            return values.copy()
     return None
 
 

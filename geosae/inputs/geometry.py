@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import shapely
 from pyproj import CRS
+from pyproj.exceptions import ProjError
 
 from geosae.errors import InputError
 from geosae.inputs.frames import check_frame, name_rows
@@ -96,7 +97,22 @@ def reprojected(shapes: gpd.GeoSeries, crs: CRS | None, what: str, target: str) 
             f"There is a CRS for the {having} but no CRS for the {lacking}, so the two cannot "
             f"be overlaid. Give the {lacking} the CRS that the coordinates are in."
         )
-    return shapes if crs is None or shapes.crs == crs else shapes.to_crs(crs)
+    if crs is None or shapes.crs == crs:
+        return shapes
+    try:
+        return shapes.to_crs(crs)
+    except ProjError:
+        raise InputError(
+            f"The CRS of the {what} ({shapes.crs.name}) cannot be converted to that of the "
+            f"{target} ({crs.name}). Give each the CRS that its coordinates are in."
+        ) from None
+
+
+def is_mercator(crs: CRS) -> bool:
+    """Whether the CRS stretches lengths and areas far beyond their true size."""
+    crs = crs.to_2d()
+    operation = (crs.source_crs if crs.is_bound and crs.source_crs else crs).coordinate_operation
+    return operation is not None and operation.method_name.startswith(("Mercator", "Popular Vis"))
 
 
 def metres_per_unit(crs: CRS) -> float:

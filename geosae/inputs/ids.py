@@ -1,6 +1,7 @@
 """Matching ids between tables, whichever way each table has spelt them."""
 
 import re
+import unicodedata
 from collections.abc import Hashable
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 from geosae.errors import InputError, listing, warn
 from geosae.inputs.frames import column, name_rows
 
-WHOLE_NUMBER = re.compile(r"0*([0-9]+?)(\.0*)?")
+NUMBER = re.compile(r"(-?)0*([0-9]+?)(?:\.([0-9]*?)0*)?")
 
 
 def id_column(frame: pd.DataFrame, on: Hashable, what: str) -> pd.Series:
@@ -25,9 +26,9 @@ def loose_key(text: str) -> str:
     >>> [loose_key(text) for text in ["01001", "1001.0", " Wake  County"]]
     ['1001', '1001', 'wake county']
     """
-    key = " ".join(text.split()).casefold()
-    number = WHOLE_NUMBER.fullmatch(key)
-    return number[1] if number else key
+    key = " ".join(unicodedata.normalize("NFKC", text).split()).casefold()
+    number = NUMBER.fullmatch(key)
+    return f"{number[1]}{number[2]}.{number[3] or ''}".removesuffix(".") if number else key
 
 
 def _as_text(ids: pd.Series, on: Hashable, what: str) -> tuple[np.ndarray, list[str]]:
@@ -40,7 +41,7 @@ def _as_text(ids: pd.Series, on: Hashable, what: str) -> tuple[np.ndarray, list[
                 f"The {what} hold {on!r} as floating-point numbers too long to be exact, such "
                 f"as {np.abs(distinct).max():.0f}. Read that column as text."
             )
-    return codes, [str(value) for value in distinct]
+    return codes, [str(value).strip() for value in distinct]
 
 
 def match_ids(areas: pd.DataFrame, other: pd.DataFrame, on: Hashable, what: str) -> np.ndarray:
@@ -51,7 +52,7 @@ def match_ids(areas: pd.DataFrame, other: pd.DataFrame, on: Hashable, what: str)
     blank = np.array([key == "" for key in keys] + [True])[codes]
     if blank.any():
         raise InputError(f"{on!r} is empty in {name_rows(areas, blank)}. Each area needs an id.")
-    check_unique(area_ids, on, "areas")
+    check_unique(pd.Series(texts).take(codes), on, "areas")
 
     exact = {text: position for position, text in enumerate(texts)}
     loose: dict[str, list[int]] = {}

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from geosae.errors import warn
+from geosae.errors import listing, warn
 from geosae.inputs import frames
 from geosae.inputs.frames import Frame
 from geosae.inputs.ids import check_unique, id_column, match_ids
@@ -20,14 +20,21 @@ def join_table(areas: Frame, table: pd.DataFrame, on: str) -> Frame:
     if (row < 0).any():
         warn(f"{frames.name_rows(areas, row < 0)} have no row in the joined table.")
 
-    columns = {}
     shape = getattr(table, "active_geometry_name", None)
-    for name in table.columns.drop([on, shape], errors="ignore"):
-        values = table[name].array.take(row, allow_fill=True)
-        if name in areas.columns:
-            if areas[name][row >= 0].tolist() == values[row >= 0].tolist():
-                continue
-            columns[f"{name}_areas"] = areas[name].array
-            warn(f"The joined table replaces {name!r}. The areas' own is now {name}_areas.")
-        columns[name] = values
-    return frames.append(areas, columns)
+    table = table.drop(columns=[on, shape], errors="ignore")
+    if (taken := getattr(areas, "active_geometry_name", None)) in table.columns:
+        table = table.rename(columns={taken: f"{taken}_table"})
+    columns = {name: values.array.take(row, allow_fill=True) for name, values in table.items()}
+    displaced = []
+    for name in table.columns.intersection(areas.columns):
+        if areas[name][row >= 0].tolist() == columns[name][row >= 0].tolist():
+            del columns[name]
+        else:  # an old estimate's variance and count must not pass for the new one's
+            family = [name, *(f"{name}_{part}" for part in ("var", "se", "cv", "n", "flag"))]
+            displaced += [n for n in family if n in areas.columns and (n == name or n not in table)]
+    if displaced:
+        warn(
+            f"The joined table displaces {listing(map(repr, displaced))}. The areas' own columns "
+            "now have the suffix _areas."
+        )
+    return frames.append(areas.rename(columns={n: f"{n}_areas" for n in displaced}), columns)

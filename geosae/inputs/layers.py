@@ -5,6 +5,7 @@ from pathlib import Path
 import pandas as pd
 import pyogrio
 from pyogrio.errors import DataLayerError, DataSourceError
+from shapely.errors import GEOSException
 
 from geosae.errors import InputError, listing
 
@@ -20,6 +21,23 @@ def read_layer(path: Path, layer: str | None, option: str) -> pd.DataFrame:
             raise InputError(
                 f"{path} has the layers {listing(names, 15)}. Choose one with {option}=."
             )
-        return pyogrio.read_dataframe(path, layer=layer or likely[0])
-    except (DataSourceError, DataLayerError, UnicodeError) as error:
+        return _read(path, layer or likely[0])
+    except (DataSourceError, DataLayerError, GEOSException, UnicodeError) as error:
         raise InputError(f"{path} cannot be read as a GIS file: {error}") from None
+
+
+def _read(path: Path, layer: str) -> pd.DataFrame:
+    """pyogrio turns whole numbers into floats if any is null, which rounds long ids."""
+    frame = pyogrio.read_dataframe(path, layer=layer)
+    info = pyogrio.read_info(path, layer=layer)
+    for name, stored in zip(info["fields"], info["dtypes"], strict=True):
+        if stored.startswith(("int", "bool")) and frame[name].dtype.kind == "f":
+            known = frame[name].notna()
+            values = frame[name].mask(frame[name].abs() >= 2**53, 0)
+            values = values.astype("boolean" if stored == "bool" else "Int64")
+            if frame[name].abs().max() >= 2**53:
+                where = '"{}" IS NOT NULL'.format(name.replace('"', '""'))
+                exact = pyogrio.read_dataframe(path, layer=layer, columns=[name], where=where)
+                values[known] = exact[name].to_numpy()
+            frame[name] = values
+    return frame

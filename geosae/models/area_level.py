@@ -12,6 +12,7 @@ from scipy.special import ndtri
 from geosae.errors import FitWarning, InputError, check_choice, listing, warn
 from geosae.inputs import frames
 from geosae.inputs.frames import Frame
+from geosae.models.design import build_design
 from geosae.models.fay_herriot import fit_fay_herriot
 from geosae.models.fit import Fit, attach
 from geosae.models.formula import Formula
@@ -121,7 +122,8 @@ def fh(areas: Frame, formula: str, **options: Any) -> Frame:
     """Append Fay-Herriot estimates. This is :func:`fit_fh`, with its options, and then attach.
 
     The columns are ``fh_eblup``, ``_rmse``, ``_cv`` (per cent), ``_lo`` and ``_hi`` (a 95%
-    interval), ``_ser`` (the RMSE over the direct standard error) and ``_flag``.
+    interval), ``_ser`` (the RMSE over the direct standard error after any smoothing)
+    and ``_flag``.
     """
     return attach(areas, fit_fh(areas, formula, **options))
 
@@ -158,7 +160,7 @@ class _Problem:
         skip = check_choice("missing", missing, ("raise", "skip")) == "skip"
         self.areas, self.name, self.formula = areas, frames.check_prefix(name), Formula(formula)
         self.sample = read_sample(areas, self.formula.response, var, n, smooth, zero_var)
-        self.design = self.formula.design(areas, skip)
+        self.design = build_design(self.formula, areas, skip)
         direct = np.where(self.design.complete, self.sample.direct, np.nan)
         self._check_estimable(~np.isnan(direct), components)
         self.data = Regression(self.design.x, direct, self.sample.variance)
@@ -230,5 +232,7 @@ class _Problem:
             sampling_var=pd.Series(variance, areas.index),
             notes=tuple(note.text for note in notes),
             _variance_source=sample.source,
+            _smoothed=sample.smoothed,
             _response=pd.Series(frames.numbers(areas, response), name=response),
+            _ids=frames.likely_ids(areas),
         )

@@ -13,36 +13,44 @@ from itertools import pairwise
 import numpy as np
 from scipy.optimize import brentq
 
-from geosae.models.regression import Regression, Solution, quadratic_forms
+from geosae.models.regression import Regression, Solution, qr_triangle, squared_lengths
 
 
 class WeightedFit:
-    """Generalised least squares on the sampled areas at one value of σ²."""
+    """Generalised least squares on the sampled areas at one value of σ².
+
+    The covariance of the coefficients is ``root @ root.T``.
+    """
 
     def __init__(self, x_rows: np.ndarray, y: np.ndarray, total_var: np.ndarray) -> None:
         self.weights = 1 / total_var
-        self._weighted_x = x_rows * self.weights
-        self.covariance = np.linalg.inv(self._weighted_x @ x_rows.T)
-        self.coefficients = self.covariance @ (self._weighted_x @ y)
+        spread = np.sqrt(self.weights)
+        weighted = x_rows * spread
+        # The normal equations are quicker, but lose digits when the weights are very unequal.
+        if total_var.max() < 1e6 * total_var.min():
+            triangle = np.linalg.cholesky(weighted @ weighted.T).T
+        else:
+            triangle = qr_triangle(weighted.T)
+        self.root = np.linalg.inv(triangle)
+        self._basis = self.root.T @ weighted
+        self.coefficients = self.root @ (self._basis @ (spread * y))
         self.residuals = y - self.coefficients @ x_rows
         self.scaled = self.residuals * self.weights
 
     def reml_correction(self) -> float:
         """tr(C XᵀV⁻²X): what the score loses to the estimation of β."""
-        return float(np.vdot(self.covariance @ self._weighted_x, self._weighted_x))
+        return float(squared_lengths(self._basis.T) @ self.weights)
 
     def equation(self, method: str) -> float:
         """The method's estimating equation. Positive means that σ² should be larger."""
         if method == "moment":
-            return float(self.scaled @ self.residuals) - (len(self.weights) - len(self.covariance))
+            return float(self.scaled @ self.residuals) - (len(self.weights) - len(self.root))
         score = float(self.scaled @ self.scaled - self.weights.sum())
         return score + self.reml_correction() if method == "reml" else score
 
     def loglik(self, restricted: bool = False) -> float:
-        value = np.log(self.weights / (2 * np.pi)).sum() - self.scaled @ self.residuals
-        if restricted:
-            value += np.linalg.slogdet(self.covariance).logabsdet
-        return float(value / 2)
+        value = (np.log(self.weights / (2 * np.pi)).sum() - self.scaled @ self.residuals) / 2
+        return float(value + restricted * np.log(np.abs(np.diag(self.root))).sum())
 
 
 class FayHerriot:
@@ -92,13 +100,13 @@ class FayHerriot:
         synthetic = data.x @ fit.coefficients
         variance, bias = self._sigma2_error(fit)
         from_effect = sigma2 * on_regression  # g1
-        from_beta = on_regression**2 * quadratic_forms(data.x, fit.covariance)  # g2
+        from_beta = on_regression**2 * squared_lengths(data.x @ fit.root)  # g2
         from_sigma2 = on_regression**2 * on_regression * data.precision * variance  # g3
         # The bias-corrected g1 estimates a variance, so it stops at zero.
         corrected = np.maximum(from_effect + from_sigma2 - bias * on_regression**2, 0)
         return Solution(
             coefficients=fit.coefficients,
-            covariance=fit.covariance,
+            covariance=fit.root @ fit.root.T,
             sigma2=sigma2,
             loglik=fit.loglik(),
             eblup=data.y + on_regression * (synthetic - data.y),

@@ -1,5 +1,6 @@
 """A fitted model, and how its estimates go back on the areas."""
 
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 from textwrap import fill
 from typing import Any
@@ -11,6 +12,7 @@ from scipy.special import ndtr
 from geosae.errors import InputError
 from geosae.inputs import frames
 from geosae.inputs.frames import Frame
+from geosae.inputs.ids import loose_key
 
 
 class Summary(str):
@@ -56,7 +58,9 @@ class Fit:
     sampling_var: pd.Series
     notes: tuple[str, ...]
     _variance_source: str = field(kw_only=True)
+    _smoothed: bool = field(kw_only=True)
     _response: pd.Series = field(kw_only=True)
+    _ids: pd.Series | None = field(kw_only=True)
 
     @property
     def aic(self) -> float:
@@ -133,15 +137,25 @@ def attach(areas: Frame, fit: Fit) -> Frame:
                 f"The fit does not know the index labels of {frames.name_rows(areas, rows < 0)}. "
                 "Attach it to the frame that it was fitted on."
             )
-    # Sorting and then resetting the index keeps the labels and changes what they mean.
-    response = fit._response
-    if response.name in areas.columns:
-        now, then = frames.numbers(areas, response.name), response.to_numpy()[rows]
-        changed = ~np.isclose(now, then, rtol=1e-6, atol=0, equal_nan=True)
+    for name, changed in _differences(areas, fit, rows):
         if changed.any():
             raise InputError(
-                f"{response.name!r} is not what the fit was given in "
-                f"{frames.name_rows(areas, changed)}. Were the rows relabelled or the values "
-                "changed? Attach the fit to the frame that it was fitted on, or fit again."
+                f"{name!r} is not what the fit was given in {frames.name_rows(areas, changed)}. "
+                "Were the rows relabelled or the values changed? Attach the fit to the frame "
+                "that it was fitted on, or fit again."
             )
     return frames.append(areas, {name: v.array[rows].copy() for name, v in fit.estimates.items()})
+
+
+def _differences(areas: pd.DataFrame, fit: Fit, rows: Any) -> Iterator[tuple[Hashable, np.ndarray]]:
+    """Where the response or the id has changed, as it does when an index is reset."""
+    name = fit._response.name
+    if name in areas.columns:
+        now, then = frames.numbers(areas, name), fit._response.to_numpy()[rows]
+        yield name, ~np.isclose(now, then, rtol=1e-6, atol=0, equal_nan=True)
+    ids = fit._ids
+    if ids is not None and list(areas.columns).count(ids.name) == 1:
+        both = areas[ids.name].array, ids.array[rows]
+        if not both[0].equals(both[1]):
+            now, then = (np.array([loose_key(str(key)) for key in keys]) for keys in both)
+            yield ids.name, now != then

@@ -1,38 +1,27 @@
-"""Model formulas: which columns they name, and the design matrix that they stand for."""
+"""Model formulas: which columns they name, and whether they are safe to evaluate."""
 
 import ast
 import re
-from dataclasses import dataclass
-from math import prod
+from itertools import pairwise
 from typing import Any
 
 import formulaic
-import numpy as np
-import pandas as pd
 from formulaic.errors import FormulaicError
+from formulaic.parser.algos.tokenize import tokenize
 from formulaic.transforms import TRANSFORMS
 
-from geosae.errors import InputError, listing
-from geosae.inputs import frames
+from geosae.errors import InputError
 
-EXTRA_FUNCTIONS = {"sqrt": np.sqrt, "log1p": np.log1p, "abs": np.abs}
 NUMPY_FUNCTIONS = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")
 PLAIN_FUNCTIONS = (*NUMPY_FUNCTIONS, "C", "I", "center", "scale")
-MOST_COEFFICIENTS = 1_000
+HIGHEST_INTERACTION = 4
 BACKTICKED = re.compile(r"`([^`]*)`")
-
-
-@dataclass(frozen=True)
-class Design:
-    """The predictors of every area. Rows that are not ``complete`` hold zeros."""
-
-    x: np.ndarray
-    names: list[str]
-    complete: np.ndarray
 
 
 class Formula:
     """A parsed ``response ~ predictors``. Parsing evaluates nothing.
+
+    ``right`` is formulaic's right side, and ``columns`` names the columns in each of its factors.
 
     >>> formula = Formula("volume ~ log(`rain mm`) * C(state)")
     >>> formula.response, formula.predictors
@@ -44,13 +33,14 @@ class Formula:
             raise InputError(f"The formula must be text such as 'volume ~ canopy', not {text!r}.")
         self.text = text
         try:
+            _check_powers(text)
             parsed: Any = formulaic.Formula(text)
             sides = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
             if not all(isinstance(side, formulaic.SimpleFormula) for side in sides):
                 raise InputError(f"The formula {text!r} must read 'response ~ predictors'.")
-            left, self._right = parsed.lhs, parsed.rhs
-            factors = [factor for term in self._right for factor in term.factors]
-            self._columns = {factor.expr: _columns_of(factor) for factor in factors}
+            left, self.right = parsed.lhs, parsed.rhs
+            factors = [factor for term in self.right for factor in term.factors]
+            self.columns = {factor.expr: _columns_of(factor) for factor in factors}
         except (FormulaicError, SyntaxError) as error:
             reason = str(error).splitlines()[0]
             raise InputError(
@@ -58,7 +48,7 @@ class Formula:
                 "Put a name with spaces or signs between backticks."
             ) from None
         self._code = [factor.expr for factor in factors if factor.eval_method.value == "python"]
-        self.predictors = list(dict.fromkeys(n for names in self._columns.values() for n in names))
+        self.predictors = list(dict.fromkeys(n for names in self.columns.values() for n in names))
 
         responses = [factor for term in left for factor in term.factors]
         if len(responses) != 1 or responses[0].eval_method.value != "lookup":
@@ -74,100 +64,22 @@ class Formula:
         """Refuse anything but columns, numbers, arithmetic and the documented functions."""
         for code in self._code:
             tree, _ = _syntax(code)
-            if not _is_plain(tree) or not self._columns[code]:
+            if not _is_plain(tree) or not self.columns[code]:
                 raise InputError(
                     f"{code!r} is not allowed in this formula. It can use columns, numbers, "
                     f"arithmetic and the functions {', '.join(PLAIN_FUNCTIONS)}."
                 )
 
-    def design(self, areas: pd.DataFrame, skip_missing: bool) -> Design:
-        data = pd.DataFrame(
-            {name: self._predictor(areas, name) for name in self.predictors},
-            index=pd.RangeIndex(len(areas)),
-        )
-        self._check_size(data)
-        present = {name: values.notna().to_numpy() for name, values in data.items()}
-        complete = _complete(areas, present, "missing", skip_missing)
-        x, names = self._evaluate(data, complete)
-        if not np.isfinite(x).all():
-            finite = dict(zip(names, np.isfinite(x).T, strict=True))
-            complete &= _complete(areas, finite, "infinite or undefined", skip_missing)
-            x, names = self._evaluate(data, complete)
-        return Design(x, names, complete)
 
-    def _predictor(self, areas: pd.DataFrame, name: str) -> Any:
-        """A column as float64, or as categories."""
-        values = frames.column(areas, name)
-        users = [expr for expr, names in self._columns.items() if name in names]
-        as_category = all(expr.startswith("C(") and expr.count("(") == 1 for expr in users)
-        if isinstance(values.dtype, pd.CategoricalDtype):
-            # Numbers stored as categories stay numbers; C() makes classes of them.
-            if not as_category and values.cat.categories.dtype.kind in "iuf":
-                return frames.numbers(areas, name)
-            return values.array
-        is_text = pd.api.types.infer_dtype(values) == "string"
-        if not as_category and (not is_text or _reads_as_measurements(values)):
-            return frames.numbers(areas, name)
-        if is_text:
-            values = values.astype("string").str.strip().replace("", None)
-        return pd.Categorical(values.to_numpy(object, na_value=None))
-
-    def _check_size(self, data: pd.DataFrame) -> None:
-        def width(expr: str) -> int:
-            return prod(
-                data[name].nunique() if data[name].dtype == "category" else 1
-                for name in self._columns[expr]
-            )
-
-        widths = {str(t): prod(width(factor.expr) for factor in t.factors) for t in self._right}
-        if sum(widths.values()) > MOST_COEFFICIENTS:
+def _check_powers(text: str) -> None:
+    """The parser multiplies out (a + b + c)**k before it drops repeats, which can take hours."""
+    tokens = [token.token for token in tokenize(text)]
+    for operator, power in pairwise(tokens):
+        if operator in ("**", "^") and power.isdigit() and int(power) > HIGHEST_INTERACTION:
             raise InputError(
-                f"The formula expands to about {sum(widths.values()):,} columns, most of them "
-                f"from {max(widths, key=widths.__getitem__)}, and the limit is "
-                f"{MOST_COEFFICIENTS:,}. Is an id or a measurement being read as a category?"
+                f"The formula asks for interactions of {power} terms, and the limit is "
+                f"{HIGHEST_INTERACTION}. For a power of a column, write I(x**{power})."
             )
-
-    def _evaluate(self, data: pd.DataFrame, rows: np.ndarray) -> tuple[np.ndarray, list[str]]:
-        kept = data if rows.all() else data[rows].reset_index(drop=True)
-        for name in kept.select_dtypes("category"):
-            kept[name] = kept[name].cat.remove_unused_categories()
-        try:
-            with np.errstate(all="ignore"):
-                matrix = self._right.get_model_matrix(
-                    kept, context=EXTRA_FUNCTIONS, na_action="ignore", output="numpy"
-                )
-            values = np.asarray(matrix, dtype=np.float64)
-        except (FormulaicError, TypeError, ValueError) as error:
-            reason = str(error).splitlines()[0]
-            raise InputError(f"The formula {self.text!r} cannot be evaluated: {reason}") from None
-        if values.shape[1] == 0:
-            raise InputError(f"The formula {self.text!r} has neither predictors nor an intercept.")
-        x = np.zeros((len(data), values.shape[1]), order="F")
-        x[slice(None) if rows.all() else rows] = values
-        return x, list(matrix.model_spec.column_names)
-
-
-def _complete(
-    areas: pd.DataFrame, usable: dict[str, np.ndarray], fault: str, skip: bool
-) -> np.ndarray:
-    complete = np.ones(len(areas), bool)
-    for rows in usable.values():
-        complete &= rows
-    if not (complete.any() if skip else complete.all()):
-        culprits = listing(repr(name) for name, rows in usable.items() if not rows.all())
-        raise InputError(
-            f"The predictor {culprits} is {fault} in {frames.name_rows(areas, ~complete)}. "
-            'Correct it, or pass missing="skip" to keep those areas without an estimate.'
-        )
-    return complete
-
-
-def _reads_as_measurements(text: pd.Series) -> bool:
-    """Whether text is a column of numbers, perhaps with a typo, and not a few codes."""
-    distinct = pd.Series(text.dropna().unique(), dtype="string").str.strip()
-    if distinct.str.fullmatch(r"[-+]?[0-9][0-9.,eE+-]*").mean() <= 0.5:
-        return False
-    return bool(len(distinct) > len(text) / 2 or distinct.str.contains("[.,]").any())
 
 
 def _syntax(code: str) -> tuple[ast.expr, dict[str, str]]:

@@ -14,6 +14,7 @@ from geosae.models.variances import Sample
 from geosae.neighbours.graph import find_islands
 
 FEW_AREAS = 20
+TINY_CV = 1e-5
 
 
 class Note(NamedTuple):
@@ -39,6 +40,13 @@ def data_notes(areas: pd.DataFrame, sample: Sample, complete: np.ndarray) -> Ite
         yield Note(
             f"{name_rows(areas, exact)} had a zero variance and were taken as exact. They have "
             "an RMSE of zero, and can dominate the regression."
+        )
+    suspect = (sample.variance > 0) & (sample.variance < (TINY_CV * sample.direct) ** 2)
+    if 0 < suspect.sum() < (~left_out).sum() / 2:
+        yield Note(
+            f"{name_rows(areas, suspect)} have a variance so small that they are in effect "
+            "exact. If it is a zero with rounding error on it, set it to 0.",
+            serious=True,
         )
     if sample.smoothed:
         yield Note(

@@ -3,10 +3,9 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
 
-# An exact direct estimate gets this variance, relative to the data's spread.
-EXACT_VARIANCE = 1e-10
+# An exact direct estimate gets this variance, relative to the smallest real one.
+EXACT_VARIANCE = 1e-9
 COLLINEAR = 1e-9
 
 
@@ -37,7 +36,7 @@ class Regression:
         self.sampled = ~np.isnan(y)
         self.count = int(self.sampled.sum())
         self._direct, self._exact = y, self.sampled & (sampling_var == 0)
-        self._to_units = linalg.inv(np.linalg.qr(x[self.sampled], mode="r"))
+        self._to_units = np.linalg.inv(qr_triangle(x[self.sampled]))
         self.x = x @ self._to_units
 
         filled = np.where(self.sampled, y, 0.0)
@@ -47,7 +46,9 @@ class Regression:
         spread = residual @ residual / self.count + np.median(variance[self.sampled])
         self._scale = float(np.sqrt(spread)) or 1.0
         self.y = residual / self._scale
-        self.precision = 1 / np.maximum(variance / self._scale**2, EXACT_VARIANCE)
+        variance /= self._scale**2
+        variance[self._exact] = EXACT_VARIANCE * variance.min(where=~self._exact, initial=1.0)
+        self.precision = 1 / variance
 
     def in_units(self, solution: Solution) -> Solution:
         """A solution of the standardised problem, as one of the original problem."""
@@ -67,7 +68,7 @@ class Regression:
 
 def dependent_columns(x: np.ndarray) -> list[int]:
     """The first set of columns that are collinear, the redundant one last; else nothing."""
-    triangle = np.linalg.qr(x, mode="r")
+    triangle = qr_triangle(x)
     lengths = np.linalg.norm(triangle, axis=0)
     triangle = triangle / np.where(lengths > 0, lengths, 1)
     redundant = np.flatnonzero(np.abs(np.diag(triangle)) < COLLINEAR)
@@ -78,6 +79,10 @@ def dependent_columns(x: np.ndarray) -> list[int]:
     return [*np.flatnonzero(np.abs(weights) > 1e-6).tolist(), last]
 
 
-def quadratic_forms(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """The diagonal of ``rows @ matrix @ rows.T``."""
-    return np.einsum("ij,ij->i", rows @ matrix, rows)
+def squared_lengths(rows: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", rows, rows)
+
+
+def qr_triangle(columns: np.ndarray) -> np.ndarray:
+    """The upper triangular R for which RᵀR is the columns' cross product."""
+    return np.asarray(np.linalg.qr(columns, mode="r"))

@@ -22,7 +22,7 @@ import numpy as np
 from scipy import sparse
 
 from geosae.errors import InputError
-from geosae.models.regression import Regression
+from geosae.models.regression import Regression, qr_triangle
 from geosae.sparse.cholesky import Factor, Pattern
 
 MOST_PATTERN_ENTRIES = 100_000_000
@@ -92,11 +92,11 @@ class SarState:
             lambda: model.pattern.factor(self.posterior), lambda: model.structure_factor(rho)
         )
         self.smoothed, self.whitened = self.smooth(model.columns)
-        products = self.whitened.T @ self.whitened
-        self.covariance = np.linalg.inv(products[:-1, :-1])  # C
-        self.coefficients = self.covariance @ products[:-1, -1]
-        to_residual = np.append(-self.coefficients, 1.0)
-        self.effects = self.smoothed @ to_residual  # û
+        triangle = qr_triangle(self.whitened)
+        self.root = np.linalg.inv(triangle[:-1, :-1])
+        self.covariance = self.root @ self.root.T  # C
+        self.coefficients = self.root @ triangle[:-1, -1]
+        self.effects = self.smoothed @ np.append(-self.coefficients, 1.0)  # û
 
         data = model.data
         log_det = (
@@ -105,11 +105,10 @@ class SarState:
             + len(data.y) * np.log(sigma2)
             - np.log(data.precision[data.sampled] / (2 * np.pi)).sum()
         )
-        residuals = self.whitened @ to_residual
-        self.loglik = -float(log_det + residuals @ residuals) / 2
+        self.loglik = -float(log_det + triangle[-1, -1] ** 2) / 2
         self.objective = self.loglik
         if model.reml:
-            self.objective += float(np.linalg.slogdet(self.covariance).logabsdet) / 2
+            self.objective += float(np.log(np.abs(np.diag(self.root))).sum())
 
     def smooth(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """M N Z, and an array whose cross product is ZᵀV⁻¹Z, free of cancellation."""

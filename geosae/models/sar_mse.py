@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geosae.models.regression import quadratic_forms
+from geosae.models.regression import squared_lengths
 from geosae.models.sar_likelihood import SarState
 
 # STEP balances rounding, which grows as 1/ε², against truncation, which grows as ε². The sum weighs
@@ -48,7 +48,7 @@ def singh_mse(state: SarState, rho_at_bound: bool) -> tuple[np.ndarray, bool]:
     """The MSEs, and whether they had to take ρ as known."""
     diagonal, x = state.model.pattern.diagonal, state.model.data.x
     given_data = state.inverses[0][diagonal]
-    plug_in = given_data + quadratic_forms(x - state.smoothed[:, :-1], state.covariance)
+    plug_in = given_data + squared_lengths((x - state.smoothed[:, :-1]) @ state.root)
     if len(x) < FEW_AREAS:
         near, far = _products(state, LONG_STEP), _products(state, 2 * LONG_STEP)
         products = Products(*((4 * a - b) / 3 for a, b in zip(near, far, strict=True)))

@@ -16,6 +16,8 @@ from geosae.tasks import local_threads
 
 RHO_LIMIT = 0.999
 RHO_GRID = (-RHO_LIMIT, -0.9, -0.6, -0.3, 0.0, 0.3, 0.6, 0.8, 0.92, 0.98, RHO_LIMIT)
+# With many areas, peaks are far apart and each evaluation is dear.
+MANY_AREAS, COARSE_GRID = 5_000, (-0.7, 0.3, 0.9, 0.99)
 # A peak whose standard errors in (log σ², artanh ρ) are below this is taken to be the only one.
 SHARP_PEAK = 0.15
 # A gain in log-likelihood smaller than this is no evidence of area effects.
@@ -131,6 +133,7 @@ def _newton_step(curvature: np.ndarray, gradient: np.ndarray, free: np.ndarray) 
 def _grid_peaks(model: SarModel, floor: float) -> Iterator[tuple[float, float]]:
     """A starting point near each peak of the profile likelihood of ρ."""
     lower, _ = _limits(model)
+    grid = RHO_GRID if len(model.data.y) < MANY_AREAS else COARSE_GRID
     profile = [
         minimize_scalar(
             lambda log_sigma2, rho=rho: -SarState(model, np.exp(log_sigma2), rho).objective,
@@ -138,9 +141,9 @@ def _grid_peaks(model: SarModel, floor: float) -> Iterator[tuple[float, float]]:
             method="bounded",
             options={"xatol": 0.1},
         )
-        for rho in RHO_GRID
+        for rho in grid
     ]
     heights = [-best.fun for best in profile]
-    for at, rho in enumerate(RHO_GRID):
+    for at, rho in enumerate(grid):
         if heights[at] > floor and heights[at] == max(heights[max(at - 1, 0) : at + 2]):
             yield float(np.exp(profile[at].x)), rho

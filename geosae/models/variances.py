@@ -10,7 +10,7 @@ from geosae.errors import InputError, check_choice
 from geosae.inputs import frames
 from geosae.models.smoothing import pooled_variances
 
-# A standard error this small beside its estimate is a zero with rounding error on it.
+# A standard error this small beside the estimates is a zero with rounding error on it.
 ROUNDING = 1e-12
 
 
@@ -49,7 +49,8 @@ def read_sample(
         raise InputError(f"{response!r} is empty in every area.")
     _refuse(areas, np.isinf(direct), f"{response!r} is infinite")
     _refuse(areas, np.isinf(variance) | (variance < 0), f"{var!r} is negative or infinite")
-    variance[np.sqrt(variance) <= ROUNDING * np.abs(direct)] = 0.0
+    size = np.maximum(np.abs(direct), np.abs(direct[sampled]).mean())
+    variance[np.sqrt(variance) <= ROUNDING * size] = 0.0
     lacking = sampled & np.isnan(variance)
     no_variance = f"{response!r} has an estimate but {var!r} has no variance"
 

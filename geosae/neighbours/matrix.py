@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import shapely
 from scipy import sparse
 
 from geosae.errors import InputError, check_choice, listing, warn
 from geosae.inputs.frames import name_rows
+from geosae.inputs.geometry import has_geometry
 from geosae.neighbours.graph import build_links, settle_islands, unique_labels
 
 
@@ -24,9 +26,29 @@ def weights_matrix(areas: pd.DataFrame, weights: Any, islands: str) -> sparse.cs
         if faulty.any():
             rows = np.bincount(focal[faulty], minlength=len(areas)) > 0
             raise InputError(f"{name_rows(areas, rows)} have {fault}.")
+    if not isinstance(weights, str) and has_geometry(areas):
+        _check_nearness(areas, focal, links.indices)
     links = settle_islands(areas, links, islands)
     links.data /= np.repeat(links.sum(axis=1), np.diff(links.indptr))
     return links
+
+
+def _check_nearness(areas: pd.DataFrame, focal: np.ndarray, neighbour: np.ndarray) -> None:
+    """Warn of links that are no shorter than chance, as when labels have come adrift."""
+    if not 30 <= len(focal) < len(areas) ** 2 / 8:
+        return
+    rng = np.random.default_rng(0)
+    link = rng.integers(len(focal), size=300)
+    rows = np.stack([focal[link], neighbour[link], rng.integers(len(areas), size=300)])
+    bounds = shapely.bounds(np.asarray(areas.geometry.values)[rows])
+    centres = bounds[..., :2] + bounds[..., 2:]
+    linked, by_chance = np.median(np.linalg.norm(centres[1:] - centres[0], axis=2), axis=1)
+    if linked > 0.7 * by_chance:
+        warn(
+            "The areas that these weights link are hardly nearer to each other than any two areas. "
+            "Were the rows sorted or the index reset after the weights were built? A libpysal W "
+            "needs use_index=True."
+        )
 
 
 def _links(areas: pd.DataFrame, weights: Any) -> sparse.csr_array:

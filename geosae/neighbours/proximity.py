@@ -6,13 +6,15 @@ import shapely
 from scipy.spatial import KDTree
 
 from geosae.errors import InputError
-from geosae.inputs.geometry import metres_per_unit
+from geosae.inputs.geometry import is_mercator, metres_per_unit
 
 MOST_LINKS = 20_000_000
 
 
 def _centres(outlines: gpd.GeoSeries) -> np.ndarray:
-    """Centroids in metres. Degrees become points on the ellipsoid, in three dimensions."""
+    """Centroids in metres. Degrees and Mercator become points on the ellipsoid, in 3D."""
+    if outlines.crs is not None and is_mercator(outlines.crs):
+        outlines = outlines.to_crs(4326)
     centres = shapely.get_coordinates(shapely.centroid(np.asarray(outlines.values)))
     crs = outlines.crs
     if crs is None or not crs.is_geographic:

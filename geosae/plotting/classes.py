@@ -14,16 +14,18 @@ def round_breaks(values: np.ndarray, classes: int = 7) -> np.ndarray:
     [200.0, 500.0, 700.0]
     """
     values = values[np.isfinite(values)]
-    if not len(values):
-        return values
-    quantiles = np.unique(np.quantile(values, np.linspace(0, 1, classes + 1)))
+    distinct = np.unique(values)
+    if len(distinct) <= classes:
+        return distinct[1:]
+    levels = np.linspace(0, 1, classes + 1)
+    quantiles = np.quantile(values, levels)
+    if (np.diff(quantiles) == 0).any():  # many ties, such as zeros, would use up the classes
+        quantiles = np.quantile(distinct, levels)
     gaps = np.diff(quantiles)
     digits = -np.floor(np.log10(np.minimum(gaps[:-1], gaps[1:]))).astype(int)
     rounded = [round(float(q), int(d)) + 0.0 for q, d in zip(quantiles[1:-1], digits, strict=True)]
-    if len(quantiles) == 2:  # nearly all values are one of two
-        rounded = [float(quantiles.mean())]
     breaks = np.unique(rounded)
-    return breaks[(breaks > values.min()) & (breaks <= values.max())]
+    return breaks[(breaks > distinct[0]) & (breaks <= distinct[-1])]
 
 
 def class_labels(breaks: np.ndarray, values: np.ndarray) -> list[str]:

@@ -49,6 +49,14 @@ def map(
 
     outlines = geometry.polygons(areas, "A map")
     codes, labels, ordered = _classify(areas, column, breaks)
+    if clash := sorted({"color", "facecolor", "scheme", "k", "vmin", "vmax"}.intersection(style)):
+        raise InputError(
+            f"Choose the classes with breaks= and the colours with cmap=, not {clash[0]}=."
+        )
+    if isinstance(cmap, str) and cmap not in mpl.colormaps:
+        raise InputError(
+            f"There is no colour map {cmap!r}. {frames.suggestion(cmap, mpl.colormaps)}"
+        )
     palette = mpl.colormaps.get_cmap(cmap or ("viridis" if ordered else "tab20"))
     steps = np.arange(len(labels))
     is_ramp = palette.N > MOST_CATEGORIES or ordered
@@ -103,6 +111,8 @@ def _classify(
     known = np.isfinite(values)
     if not known.any():
         return np.full(len(values), -1), [], True
+    if breaks is not None and not np.iterable(breaks):
+        raise InputError(f"breaks= takes the values at which the colour changes, not {breaks!r}.")
     edges = round_breaks(values) if breaks is None else np.array(list(breaks), dtype=float)
     if not (np.diff(edges) > 0).all():
         raise InputError("breaks= takes numbers in rising order.")

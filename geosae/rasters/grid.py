@@ -8,6 +8,7 @@ from affine import Affine
 from pyproj import CRS, Transformer
 
 from geosae.errors import InputError
+from geosae.inputs.geometry import is_mercator
 
 TILE_PIXELS = 4 * 2**20
 
@@ -69,8 +70,7 @@ class Grid:
             raise InputError("The raster has no CRS, so the area of its pixels is not known.")
         crs, t = CRS(self.crs).to_2d(), self.transform
         crs = crs.source_crs if crs.is_bound and crs.source_crs else crs
-        method = crs.coordinate_operation.method_name if crs.coordinate_operation else ""
-        if not (crs.is_geographic or method.startswith(("Mercator", "Popular Visualisation"))):
+        if not (crs.is_geographic or is_mercator(crs)):
             unit = crs.axis_info[0].unit_conversion_factor
             return np.full(self.height, abs(t.determinant) * unit**2)
         if t.b or t.d:

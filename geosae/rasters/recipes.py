@@ -2,11 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
+from pyproj import CRS
 
-from geosae.errors import InputError, check_choice
+from geosae.errors import InputError, check_choice, warn
+from geosae.rasters.request import number_list
 from geosae.rasters.sources import Pixels, Source, open_raster
 
 
@@ -66,11 +69,9 @@ def canopy_height(
     for other in filter(None, (ground, cover)):
         if (other.grid.crs is None) != (top.grid.crs is None):
             raise InputError(f"Only one of the rasters {top.name} and {other.name} has a CRS.")
-    try:
-        classes = tuple(map(float, water if isinstance(water, Iterable) else [water]))
-        limit = np.inf if cap is None else float(cap)
-    except (TypeError, ValueError):
-        raise InputError("water= takes class values, and cap= a height or None.") from None
+    if not isinstance(cap, Real | None):
+        raise InputError(f"cap= takes a height or None, not {cap!r}.")
+    _check_pair(top, ground)
     return CanopyHeight(
         name="height",
         grid=top.grid,
@@ -78,7 +79,27 @@ def canopy_height(
         surface=top,
         terrain=ground,
         land_cover=cover,
-        water=classes,
-        cap=limit,
+        water=tuple(number_list(water if isinstance(water, Iterable) else [water], "water")),
+        cap=np.inf if cap is None else float(cap),
         resampling=check_choice("resampling", resampling, ("bilinear", "nearest")),
     )
+
+
+def _check_pair(surface: Source, terrain: Source) -> None:
+    """Other units or swapped files would give heights of 0, or too great, that look sound."""
+    axes = [CRS(model.grid.crs).axis_info[2:] for model in (surface, terrain) if model.grid.crs]
+    if len(units := {axis.unit_name for vertical in axes for axis in vertical}) > 1:
+        raise InputError(
+            f"The heights of {surface.name} and {terrain.name} are in different units "
+            f"({', '.join(sorted(units))}). Convert one of them."
+        )
+    middle = surface.grid.part(
+        surface.grid.height // 2 - 64, surface.grid.width // 2 - 64, 128, 128
+    )
+    (top, has_top), (ground, has_ground) = surface.read(middle), terrain.read(middle)
+    both = has_top & has_ground
+    if both.sum() >= 100 and np.median(top[both].astype(float) - ground[both]) < -1:
+        warn(
+            f"In its middle, the surface {surface.name} lies mostly below the terrain "
+            f"{terrain.name}. Are they swapped, or in different units or vertical datums?"
+        )

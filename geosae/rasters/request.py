@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from itertools import pairwise
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,13 +62,16 @@ class Request:
         classes: Any,
         unit: str,
     ) -> None:
-        self.stats = stats.split() if isinstance(stats, str) else list(dict.fromkeys(stats or ()))
+        named = stats.split() if isinstance(stats, str) else () if stats is None else stats
+        self.stats = list(dict.fromkeys(map(str, named)))
         if unknown := [stat for stat in self.stats if not is_statistic(stat)]:
             raise InputError(
                 f"{listing(map(repr, unknown))} is not a statistic. There are "
                 f"{', '.join(STREAMED + WHOLE_POLYGON)} and percentile_<q>; "
                 "add_stats= takes functions."
             )
+        if not isinstance(add_stats, Mapping | None):
+            raise InputError("add_stats= takes a mapping from a column's label to a function.")
         self.add_stats = dict(add_stats or {})
         self.whole_polygon = [stat for stat in self.stats if stat not in STREAMED]
         self.needs_spread = not {"std", "min", "max", "range"}.isdisjoint(self.stats)
@@ -83,7 +87,7 @@ class Request:
         self.slots: Slots | None = None
         self.labels: dict[int, str] = {}  # by position in the slots, in the order of the columns
         if bins is not None:
-            self._set_bins(_numbers(bins, "bins"), closed)
+            self._set_bins(number_list(bins, "bins"), closed)
         elif classes is not None and not self.all_classes:
             self._set_classes(classes)
         names = Counter([*self.stats, *self.add_stats, *self.labels.values(), "cover"])
@@ -97,7 +101,7 @@ class Request:
         self.labels = dict(enumerate(map("_".join, pairwise(map(value_label, edges)))))
 
     def _set_classes(self, classes: Any) -> None:
-        values = _numbers(classes, "classes")
+        values = number_list(classes, "classes")
         ordered = np.unique(values)
         if len(ordered) < len(values):
             raise InputError("classes= names a value twice.")
@@ -114,11 +118,11 @@ class Request:
         return grid.pixel_areas() / SQUARE_METRES.get(self.unit, 1.0)
 
 
-def _numbers(values: Any, option: str) -> np.ndarray:
-    try:
-        result = np.array([float(value) for value in values])
-    except (TypeError, ValueError):
-        raise InputError(f"{option}= takes a list of numbers, not {values!r}.") from None
+def number_list(values: Any, option: str) -> np.ndarray:
+    listed = list(values) if isinstance(values, Iterable) else [None]
+    if not all(isinstance(value, Real) for value in listed):
+        raise InputError(f"{option}= takes a list of numbers, not {values!r}.")
+    result = np.array(listed, dtype=float)
     if not 0 < len(result) <= MOST_CLASSES or np.isnan(result).any():
         raise InputError(f"{option}= takes from 1 to {MOST_CLASSES:,} numbers, none of them NaN.")
     return result

@@ -3,9 +3,11 @@
 from functools import lru_cache
 
 import numpy as np
-from pyproj import Transformer
+from pyproj import CRS, Transformer
+from pyproj.exceptions import ProjError
 
 from geosae.compiled import compiled
+from geosae.errors import InputError
 from geosae.rasters.grid import Grid, same_crs
 
 # How far, in pixels of the source, an interpolated position may be from the exact one.
@@ -14,7 +16,13 @@ POSITION_ERROR = 1e-5
 
 @lru_cache
 def _transformer(source: str, target: str) -> Transformer:
-    return Transformer.from_crs(source, target, always_xy=True)
+    try:
+        return Transformer.from_crs(source, target, always_xy=True)
+    except ProjError:
+        names = " and ".join(CRS(crs).name for crs in (source, target))
+        raise InputError(
+            f"The rasters' CRSs, {names}, cannot be converted to each other."
+        ) from None
 
 
 def locate(window: Grid, source: Grid) -> tuple[np.ndarray, int]:

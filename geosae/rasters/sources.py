@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,8 @@ from geosae.rasters.grid import TILE_PIXELS, Grid
 
 # Floating-point rasters mark empty pixels with about ±3.4e38, and often do not declare it.
 LARGEST_VALUE = 3.4e38
+
+NO_MASK_BAND = {MaskFlags.all_valid, MaskFlags.nodata, MaskFlags.alpha}
 
 Pixels = tuple[np.ndarray, np.ndarray]  # the values, and where they are data
 
@@ -81,10 +84,14 @@ class RasterFile(Source):
         with _opened(self.path) as file:
             values = file.read(self.band, window=inside)
             valid = _is_data(values, self.nodata)
-            if MaskFlags.per_dataset in file.mask_flag_enums[self.band - 1]:
+            if not NO_MASK_BAND.intersection(file.mask_flag_enums[self.band - 1]):
                 valid &= file.read_masks(self.band, window=inside) > 0
+            # GDAL's mask heeds an alpha band only in some types and layouts.
+            for band, kind in zip(file.indexes, file.colorinterp, strict=True):
+                if kind == ColorInterp.alpha and band != self.band:
+                    valid &= file.read(band, window=inside) > 0
         if (self.scale, self.offset) != (1, 0):
-            values = np.where(valid, values, 0).astype(np.float64) * self.scale + self.offset
+            values = _scaled(np.where(valid, values, 0), self.scale, self.offset)
         if values.shape == (height, width):
             return values, valid
         padded, known = _no_data(height, width, values.dtype)
@@ -109,6 +116,15 @@ class Mosaic(Source):
                 np.copyto(values[place], more, where=~valid[place])
                 valid[place] |= known
         return values, valid
+
+
+def _scaled(stored: np.ndarray, scale: float, offset: float) -> np.ndarray:
+    """Real values. Whole numbers under a decimal scale come out as decimals: 3 × 0.1 is 0.3."""
+    short = [float(f"{factor:.6g}") for factor in (scale, offset)]  # files keep them as float32 too
+    if stored.dtype.kind == "f" or not np.allclose(short, [scale, offset], rtol=1e-7, atol=0):
+        return stored.astype(np.float64) * scale + offset
+    decimals = max(len(np.format_float_positional(f).partition(".")[2]) for f in short)
+    return np.round(stored * short[0] + short[1], decimals)
 
 
 def _no_data(height: int, width: int, dtype: Any = np.uint8) -> Pixels:
@@ -153,6 +169,8 @@ def open_raster(raster: Any, band: int | None = None, nodata: float | None = Non
         if band is not None or nodata is not None:
             raise InputError("band= and nodata= apply to files, not to a computed raster.")
         return raster
+    if not isinstance(nodata, Real | None):
+        raise InputError(f"nodata= takes one number, not {nodata!r}.")
     if not isinstance(raster, list | tuple):
         return _open_file(raster, band, nodata)
     if not raster:

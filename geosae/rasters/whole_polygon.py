@@ -5,6 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import closing
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import shapely
@@ -12,6 +13,7 @@ from affine import Affine
 from rasterio.errors import NotGeoreferencedWarning
 from rasterstats import zonal_stats
 
+from geosae.errors import InputError
 from geosae.rasters.grid import Grid
 from geosae.rasters.request import Request
 from geosae.rasters.sources import Source
@@ -26,7 +28,7 @@ class Polygon:
     source: Source
     window: Grid
     shape: shapely.Geometry  # in pixels from the window's corner, with y upwards
-    all_touched: bool
+    by_overlap: bool
     stats: list[str]
     add_stats: dict[str, Callable[..., float]]
 
@@ -96,12 +98,41 @@ def _clipped(shape: shapely.Geometry, width: int, height: int) -> shapely.Geomet
 
 def _summarise(task: Polygon) -> dict[str, float | None]:
     values, valid = task.source.read(task.window)
-    return zonal_stats(
+    found = zonal_stats(
         task.shape,
         np.where(valid, values.astype(np.float64), np.nan),
         affine=Affine(1, 0, 0, 0, -1, 0),
         nodata=np.nan,
         stats=["count", *task.stats],
-        add_stats=task.add_stats,
-        all_touched=task.all_touched,
+        all_touched=task.by_overlap,
+        raster_out=True,
     )[0]
+    pixels, corner = found["mini_raster_array"], found["mini_raster_affine"]
+    result = {name: found[name] for name in task.stats}
+    if task.by_overlap and task.stats:
+        rows, columns = np.nonzero(~np.ma.getmaskarray(pixels))
+        x, y = corner.c + columns, corner.f - rows
+        shares = shapely.area(shapely.intersection(shapely.box(x, y - 1, x + 1, y), task.shape))
+        result = _weighted(pixels.compressed()[shares > 0], shares[shares > 0], task.stats)
+    for name, function in task.add_stats.items():
+        result[name] = function(
+            np.ma.array(pixels.filled(0).astype(values.dtype), mask=pixels.mask)
+        )
+        if np.ndim(result[name]) or isinstance(result[name], str | dict):
+            raise InputError(f"The function {name!r} in add_stats= must give one number.")
+    return result
+
+
+def _weighted(values: np.ndarray, shares: np.ndarray, stats: list[str]) -> dict[str, Any]:
+    """rasterstats' statistics for pixels that count by their overlap."""
+    distinct, which = np.unique(values, return_inverse=True)
+    weights = np.bincount(which, shares)
+    found = {
+        "majority": distinct[weights.argmax()],
+        "minority": distinct[weights.argmin()],
+        "unique": len(distinct),
+    }
+    for stat in set(stats) - set(found):
+        rank = 50 if stat == "median" else float(stat.removeprefix("percentile_"))
+        found[stat] = np.percentile(distinct, rank, weights=weights, method="inverted_cdf")
+    return found

@@ -140,7 +140,21 @@ def _zones(areas: pd.DataFrame, outlines: Any, grid: Grid) -> Zones:
                 f"{frames.name_rows(areas, torn)} cross the 180th meridian, where a raster in "
                 "degrees ends. Split them along it."
             )
+    if crs is not None and crs.is_geographic:
+        west, east = sorted(grid.to_map(np.array([[0, 0], [grid.width, 0]]))[:, 0])
+        if west > -5 and east > 185:
+            shapes = _east_of_greenwich(shapes)
     return Zones(shapes, grid)
+
+
+def _east_of_greenwich(shapes: np.ndarray) -> np.ndarray:
+    """The shapes in longitudes from 0 to 360, as climate grids have them."""
+    shapes = shapes.copy()
+    for at in np.flatnonzero(shapely.bounds(shapes)[:, 0] < 0):
+        copies = [shapes[at], shapely.transform(shapes[at], lambda xy: xy + np.array([360, 0]))]
+        parts = shapely.get_parts(shapely.clip_by_rect(copies, 0, -91, 360, 91))
+        shapes[at] = shapely.multipolygons(parts[shapely.get_dimensions(parts) == 2])
+    return shapes
 
 
 def _check_whole(areas: pd.DataFrame, zones: Zones, stats: list[str], fractional: bool) -> None:
