@@ -57,7 +57,7 @@ def national(folder: Path) -> Path:
 
 
 def county_raster(folder: Path) -> Path:
-    """Ten classes in noisy patches, at 45 m over the sample counties: 330 megapixels or so."""
+    """Ten classes in noisy patches, at 45 m over the sample counties: 407 megapixels."""
     west, south, east, north = gpd.read_file(COUNTIES).total_bounds
     shape = int((north - south) / 45) + 2, int((east - west) / 45) + 2
     rng = np.random.default_rng(0)

@@ -1,4 +1,5 @@
 import shlex
+import shutil
 import subprocess
 import sys
 
@@ -66,10 +67,11 @@ def test_the_samples_end_to_end(tmp_path):
 
 
 def test_a_table_saved_in_another_locale(areas):
-    areas[["id", "x", "geometry"]].to_file("shapes.shp.zip")
+    areas[["id", "x", "geometry"]].to_file("shapes")
+    shutil.make_archive("shapes", "zip", "shapes")
     table = areas[["id", "y", "y_var"]].astype({"id": int}).dropna().iloc[::-1]
     table.rename(columns={"y_var": "V"}).to_csv("t.csv", sep=";", decimal=",", encoding="utf-16")
-    assert run("shapes.shp.zip --table t.csv --on id --var v") == 0
+    assert run("shapes.zip --table t.csv --on id --var v") == 0
     assert_estimates(areas.sae.sfh("y ~ x"))
 
 

@@ -89,7 +89,7 @@ def _climb(model: SarModel, no_effects: float, sigma2: float, rho: float) -> Pea
         chain = np.array([1.0, 1 - state.rho**2])
         previous, gradient = gradient, state.score() * chain
         change = previous - gradient
-        if np.abs(step).max() > 0.3 or change @ step <= 0:
+        if np.abs(step).max() > 0.3 or min(change @ step, step @ curvature @ step) <= 0:
             curvature = state.average_information() * np.outer(chain, chain)
         else:
             along = curvature @ step
