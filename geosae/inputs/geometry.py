@@ -11,7 +11,6 @@ from geosae.errors import InputError
 from geosae.inputs.frames import check_frame, name_rows
 
 POLYGONS = (shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON)
-METRES_IN_A_RADIAN = 6_371_007.0
 
 
 def has_geometry(frame: pd.DataFrame) -> bool:
@@ -106,16 +105,3 @@ def reprojected(shapes: gpd.GeoSeries, crs: CRS | None, what: str, target: str) 
             f"The CRS of the {what} ({shapes.crs.name}) cannot be converted to that of the "
             f"{target} ({crs.name}). Give each the CRS that its coordinates are in."
         ) from None
-
-
-def is_mercator(crs: CRS) -> bool:
-    """Whether the CRS stretches lengths and areas far beyond their true size."""
-    crs = crs.to_2d()
-    operation = (crs.source_crs if crs.is_bound and crs.source_crs else crs).coordinate_operation
-    return operation is not None and operation.method_name.startswith(("Mercator", "Popular Vis"))
-
-
-def metres_per_unit(crs: CRS) -> float:
-    """The length of one map unit; for degrees, along a meridian."""
-    factor = float(crs.axis_info[0].unit_conversion_factor)
-    return factor * METRES_IN_A_RADIAN if crs.is_geographic else factor

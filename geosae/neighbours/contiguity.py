@@ -8,7 +8,7 @@ import geopandas as gpd
 import numpy as np
 import shapely
 
-from geosae.inputs.geometry import metres_per_unit
+from geosae.crs import metres_per_unit
 
 # A gap is a hairline up to this many metres, and up to this share of a typical polygon's width.
 HAIRLINE_METRES = 1.0

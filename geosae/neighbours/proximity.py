@@ -5,8 +5,8 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
+from geosae.crs import is_mercator, metres_per_unit
 from geosae.errors import InputError
-from geosae.inputs.geometry import is_mercator, metres_per_unit
 
 MOST_LINKS = 20_000_000
 

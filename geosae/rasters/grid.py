@@ -7,8 +7,8 @@ import numpy as np
 from affine import Affine
 from pyproj import CRS, Transformer
 
+from geosae.crs import is_mercator
 from geosae.errors import InputError
-from geosae.inputs.geometry import is_mercator
 
 TILE_PIXELS = 4 * 2**20
 

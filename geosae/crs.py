@@ -1,0 +1,18 @@
+"""What a coordinate reference system means for lengths and areas."""
+
+from pyproj import CRS
+
+METRES_IN_A_RADIAN = 6_371_007.0
+
+
+def is_mercator(crs: CRS) -> bool:
+    """Whether the CRS stretches lengths and areas far beyond their true size."""
+    crs = crs.to_2d()
+    operation = (crs.source_crs if crs.is_bound and crs.source_crs else crs).coordinate_operation
+    return operation is not None and operation.method_name.startswith(("Mercator", "Popular Vis"))
+
+
+def metres_per_unit(crs: CRS) -> float:
+    """The length of one map unit; for degrees, along a meridian."""
+    factor = float(crs.axis_info[0].unit_conversion_factor)
+    return factor * METRES_IN_A_RADIAN if crs.is_geographic else factor
