@@ -180,3 +180,13 @@ def test_new_estimates_are_not_fitted_with_old_variances(areas, capsys):
     areas.assign(y=areas["y"] * 14)[["id", "y"]].to_csv("t.csv", index=False)
     assert run("areas.gpkg --table t.csv --on id") == 2
     assert "no column 'y_var'" in capsys.readouterr().err
+
+
+def test_a_table_may_repeat_columns_that_have_gaps(areas):
+    areas["y"] = areas["y"].round(3)
+    areas["unit"] = pd.array([None, *range(63)], "Int64")
+    areas.to_file("areas.gpkg")
+    areas[["id", "y", "unit"]].to_csv("t.csv", index=False)
+    assert run("areas.gpkg --table t.csv --on id") == 0
+    assert_estimates(areas.sae.sfh("y ~ x"))
+    assert not pd.read_csv("out/estimates.csv").columns.str.endswith("_areas").any()

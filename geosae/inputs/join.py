@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from geosae.errors import listing, warn
 from geosae.inputs import frames
@@ -27,7 +28,7 @@ def join_table(areas: Frame, table: pd.DataFrame, on: str) -> Frame:
     columns = {name: values.array.take(row, allow_fill=True) for name, values in table.items()}
     displaced = []
     for name in table.columns.intersection(areas.columns):
-        if areas[name][row >= 0].tolist() == columns[name][row >= 0].tolist():
+        if _cells(areas[name].array[row >= 0]) == _cells(columns[name][row >= 0]):
             del columns[name]
         else:  # an old estimate's variance and count must not pass for the new one's
             family = [name, *(f"{name}_{part}" for part in ("var", "se", "cv", "n", "flag"))]
@@ -38,3 +39,8 @@ def join_table(areas: Frame, table: pd.DataFrame, on: str) -> Frame:
             "now have the suffix _areas."
         )
     return frames.append(areas.rename(columns={n: f"{n}_areas" for n in displaced}), columns)
+
+
+def _cells(values: ExtensionArray) -> list[object]:
+    """The values with None for every kind of gap, since NaN and NA do not equal themselves."""
+    return pd.Series(values).astype(object).to_numpy(na_value=None).tolist()
