@@ -5,10 +5,15 @@ from pyproj import CRS
 METRES_IN_A_RADIAN = 6_371_007.0
 
 
+def horizontal(crs: CRS) -> CRS:
+    """The CRS without any vertical part or attached datum shift."""
+    crs = crs.to_2d()
+    return crs.source_crs if crs.is_bound and crs.source_crs else crs
+
+
 def is_mercator(crs: CRS) -> bool:
     """Whether the CRS stretches lengths and areas far beyond their true size."""
-    crs = crs.to_2d()
-    operation = (crs.source_crs if crs.is_bound and crs.source_crs else crs).coordinate_operation
+    operation = horizontal(crs).coordinate_operation
     return operation is not None and operation.method_name.startswith(("Mercator", "Popular Vis"))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from affine import Affine
 from pyproj import CRS, Transformer
 
-from geosae.crs import is_mercator
+from geosae.crs import horizontal, is_mercator, metres_per_unit
 from geosae.errors import InputError
 
 TILE_PIXELS = 4 * 2**20
@@ -30,7 +30,7 @@ class Grid:
     def part(self, row: int, column: int, height: int, width: int) -> "Grid":
         """A window of this grid, which may reach beyond it."""
         t = self.transform
-        x, y = t.a * column + t.b * row + t.c, t.d * column + t.e * row + t.f
+        x, y = self.to_map(np.array([column, row])).tolist()
         return Grid(self.crs, Affine(t.a, t.b, x, t.d, t.e, y), height, width)
 
     def to_pixels(self, xy: np.ndarray) -> np.ndarray:
@@ -68,11 +68,9 @@ class Grid:
         """
         if self.crs is None:
             raise InputError("The raster has no CRS, so the area of its pixels is not known.")
-        crs, t = CRS(self.crs).to_2d(), self.transform
-        crs = crs.source_crs if crs.is_bound and crs.source_crs else crs
+        crs, t = horizontal(CRS(self.crs)), self.transform
         if not (crs.is_geographic or is_mercator(crs)):
-            unit = crs.axis_info[0].unit_conversion_factor
-            return np.full(self.height, abs(t.determinant) * unit**2)
+            return np.full(self.height, abs(t.determinant) * metres_per_unit(crs) ** 2)
         if t.b or t.d:
             raise InputError(
                 "Areas on a rotated grid need an equal-area CRS. Reproject the raster."
