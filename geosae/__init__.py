@@ -4,27 +4,37 @@ The names in ``__all__`` are the public interface; the other subpackages are pri
 """
 
 from geosae import accessor as _accessor  # noqa: F401
-from geosae import fia
+from geosae import fia, plot
 from geosae.assessment.diagnostics import diagnose
 from geosae.assessment.fits import compare_fits, fit_many, likelihood_ratio
 from geosae.assessment.precision import compare, efficiency, precision_standard
 from geosae.assessment.selection import backward_elimination
 from geosae.assessment.study import repeated_sampling
+from geosae.bayes.hb import fit_hb, hb
 from geosae.errors import DataWarning, FitWarning, GeosaeWarning, InputError
+from geosae.inputs.join import join
+from geosae.inputs.tables import read_table
 from geosae.models.area_level import fh, fit_fh, fit_sfh, sfh
 from geosae.models.attach import attach
 from geosae.models.fit import Fit, GroupedFit
+from geosae.models.spacetime import fit_stfh, stfh
 from geosae.neighbours.graph import weights
+from geosae.outputs.export import export
+from geosae.outputs.report import report
+from geosae.plotting.explore import explore
 from geosae.plotting.maps import map
 from geosae.rasters.points import extract, predictors
 from geosae.rasters.recipes import canopy_height
 from geosae.rasters.zonal import zonal
+from geosae.samples import sample_path
 from geosae.survey.direct import direct
 from geosae.survey.greg import greg
 from geosae.survey.indirect import composite, synthetic
 from geosae.survey.knn import knn
 from geosae.totals.aggregate import aggregate
 from geosae.totals.benchmark import benchmark, reconcile
+from geosae.unit_level.bhf import bhf, fit_bhf
+from geosae.unit_level.trend import fit_trend, trend
 from geosae.version import __version__
 
 __all__ = [
@@ -39,6 +49,7 @@ __all__ = [
     "attach",
     "backward_elimination",
     "benchmark",
+    "bhf",
     "canopy_height",
     "compare",
     "compare_fits",
@@ -46,22 +57,36 @@ __all__ = [
     "diagnose",
     "direct",
     "efficiency",
+    "explore",
+    "export",
     "extract",
     "fh",
     "fia",
+    "fit_bhf",
     "fit_fh",
+    "fit_hb",
     "fit_many",
     "fit_sfh",
+    "fit_stfh",
+    "fit_trend",
     "greg",
+    "hb",
+    "join",
     "knn",
     "likelihood_ratio",
     "map",
+    "plot",
     "precision_standard",
     "predictors",
+    "read_table",
     "reconcile",
     "repeated_sampling",
+    "report",
+    "sample_path",
     "sfh",
+    "stfh",
     "synthetic",
+    "trend",
     "weights",
     "zonal",
 ]

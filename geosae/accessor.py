@@ -7,11 +7,17 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import pandas as pd
 
 from geosae.assessment import precision
+from geosae.bayes.hb import hb
 from geosae.fia import polygons
+from geosae.inputs.join import join
 from geosae.models import area_level
 from geosae.models.attach import attach
+from geosae.models.spacetime import stfh
 from geosae.neighbours import graph
+from geosae.outputs.export import export
+from geosae.outputs.report import report
 from geosae.plotting import maps
+from geosae.plotting.explore import explore
 from geosae.rasters.points import extract
 from geosae.rasters.zonal import zonal
 from geosae.survey import indirect
@@ -19,6 +25,8 @@ from geosae.survey.direct import direct
 from geosae.survey.greg import greg
 from geosae.survey.knn import knn
 from geosae.totals.aggregate import aggregate
+from geosae.unit_level.bhf import bhf
+from geosae.unit_level.trend import trend
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -41,6 +49,7 @@ class SaeAccessor:
     def __init__(self, areas: pd.DataFrame) -> None:
         self._areas = areas
 
+    join = _method(join)
     direct = _method(direct)
     greg = _method(greg)
     synthetic = _method(indirect.synthetic)
@@ -52,8 +61,15 @@ class SaeAccessor:
     weights = _method(graph.weights)
     fh = _method(area_level.fh)
     sfh = _method(area_level.sfh)
+    stfh = _method(stfh)
+    hb = _method(hb)
+    bhf = _method(bhf)
+    trend = _method(trend)
     attach = _method(attach)
     aggregate = _method(aggregate)
     efficiency = _method(precision.efficiency)
     compare = _method(precision.compare)
     map = _method(maps.map)
+    explore = _method(explore)
+    report = _method(report)
+    export = _method(export)

@@ -267,7 +267,7 @@ def test_the_command_takes_a_database(tmp_path, monkeypatch, capsys):
     assert main([*start, "--fia", "fia", "--attribute", "volume", "--year", "2020"]) == 0
     expected = areas.sae.fia(folder, "volume", units="metric").sae.sfh("volume ~ 1")
     assert_allclose(pd.read_csv("out/estimates.csv")["sfh_eblup"], expected["sfh_eblup"])
-    assert "wood (m3/ha)" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert "wood (m³/ha)" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
     for more, message in ([], "--units is for an FIA"), (["--fia", "fia"], "area, volume, biomass"):
         assert main([*start, *more]) == 2
         assert message in capsys.readouterr().err

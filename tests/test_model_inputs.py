@@ -266,3 +266,10 @@ def test_a_nearly_zero_variance_draws_a_warning(fit, areas):
     areas.loc[9, "y_var"] = 1e-13
     with pytest.warns(geosae.FitWarning, match=r"\(row 9\) have a variance so small"):
         fit(areas)
+
+
+@quiet
+def test_small_numbers_stored_as_text_keep_their_digits(fit, areas):
+    small = areas.assign(y=areas["y"] * 1e-9, y_var=areas["y_var"] * 1e-18)
+    written = small.assign(y_var=small["y_var"].map("{:.40f}".format, na_action="ignore"))
+    assert_allclose(fit(written).estimates[NUMBERS], fit(small).estimates[NUMBERS], rtol=1e-6)

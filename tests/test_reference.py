@@ -142,7 +142,7 @@ def test_the_defaults_hold_up_on_real_plots(reference, state, y, x, most):
 def test_national_command(reference, counties, tmp_path):
     source = reference / "conus_carbon" / "counties.gpkg"
     assert main(["estimate", str(source), "--formula", CARBON, "--out", str(tmp_path)]) == 0
-    result = gpd.read_file(tmp_path / "estimates.gpkg")
+    result = gpd.read_file(tmp_path / "estimates.gpkg", layer="estimates")
     assert result["fips"].tolist() == counties["fips"].tolist()
     assert result[["fh_eblup", "fh_rmse", "sfh_eblup", "sfh_rmse"]].notna().all(axis=None)
     assert result["sfh_ser"].median() == pytest.approx(0.76, abs=0.02)

@@ -338,7 +338,10 @@ def test_shares_from_every_source(case, source, own_column, tmp_path):
     plots = (
         PLOTS if own_column or source not in ("raster", "polygons") else PLOTS.drop(columns="part")
     )
-    if case == "strata":
+    if (case, source, own_column) == ("strata", "raster", False):
+        with pytest.warns(DataWarning, match="each takes the class of its pixel"):
+            result = AREAS.sae.direct(plots, "y", strata="part", stratum_weights=given, name="e")
+    elif case == "strata":
         result = AREAS.sae.direct(plots, "y", strata="part", stratum_weights=given, name="e")
     else:
         result = AREAS.sae.greg(plots, FORMULA, fit_on="part", region_weights=given, name="e")

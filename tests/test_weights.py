@@ -110,6 +110,20 @@ def test_a_distance_band_is_in_metres(crs):
     assert_array_equal(matrix(areas, "distance", threshold=1500), queen_links(4, 4))
 
 
+@pytest.mark.parametrize("crs", [4326, 3857, 6933, 3832])
+@pytest.mark.parametrize("united", [False, True])
+def test_an_area_split_at_the_180th_meridian_lies_there(crs, united):
+    split = shapely.MultiPolygon([box(179, 51, 180, 52), box(-180, 51, -179.5, 52)])
+    others = [box(177.5, 51, 179, 52), box(-3, 51, -1, 52), box(59, 51, 61, 52), box(5, 51, 7, 52)]
+    areas = layer([split, *others], 4326).to_crs(crs)
+    if united:  # one ring, on a map that has the Pacific in its middle
+        areas.loc[0, "geometry"] = areas.geometry[0].buffer(1e-6)
+    assert np.flatnonzero(matrix(areas, "knn", k=1)[:, 0]).tolist() == [1]
+    with pytest.warns(geosae.DataWarning, match="islands"):
+        links = [matrix(areas, "distance", threshold=km * 1e3)[0, 1] for km in (100, 170)]
+    assert links == [0, 1]
+
+
 def test_nearest_neighbours():
     places = np.random.default_rng(0).random((30, 2)) * 1e5
     distance = np.linalg.norm(places[:, None] - places, axis=2)
@@ -163,6 +177,9 @@ def test_every_form_of_weights_gives_the_same_fit(index):
         graph.to_W(),
         labelled,
         links,
+        links > 0,
+        links.astype("float16"),
+        links.tolist(),
         given,
         sparse.coo_matrix(links),
     ):

@@ -100,14 +100,14 @@ def test_row_order_labels_and_crs_change_nothing(raster, areas, index):
     assert_frame_equal(other.sae.zonal(raster)[["geometry"]], before)
 
 
-def stored_as(form, folder):
-    """VALUES, with 7 as no data, as (raster, options)."""
-    path, byte, valid = folder / "other.tif", VALUES.astype("uint8"), VALUES != 7
+def stored_as(form, folder, values=VALUES):
+    """The values, with 7 as no data, as (raster, options)."""
+    path, byte, valid = folder / "other.tif", values.astype("uint8"), values != 7
     match form:
         case "nan":
-            return write_raster(path, np.where(valid, VALUES, np.nan).astype("float32")), {}
+            return write_raster(path, np.where(valid, values, np.nan).astype("float32")), {}
         case "undeclared fill":
-            return write_raster(path, np.where(valid, VALUES, -3.4028235e38).astype("float32")), {}
+            return write_raster(path, np.where(valid, values, -3.4028235e38).astype("float32")), {}
         case "nodata option":
             return write_raster(path, byte, nodata=0), {"nodata": 7}
         case "mask":
@@ -115,13 +115,13 @@ def stored_as(form, folder):
         case "alpha":
             return write_raster(path, np.stack([byte, valid * np.uint8(255)]), alpha="yes"), {}
         case "float alpha":
-            bands = np.stack([VALUES, valid * 255]).astype("float32")
+            bands = np.stack([values, valid * 255]).astype("float32")
             return write_raster(path, bands, alpha="yes"), {}
         case "alpha and nodata":
             bands = np.stack([byte, valid * np.uint8(255)])
             return write_raster(path, bands, alpha="yes", nodata=200), {}
         case "scaled":
-            stored = ((VALUES - 10) * 4).astype("int16")
+            stored = ((values - 10) * 4).astype("int16")
             return write_raster(path, stored, nodata=-12, scales=[0.25], offsets=[10]), {}
         case "south-up":
             south_up = Affine(30, 0, WEST, 0, 30, NORTH - 64 * 30)
@@ -131,7 +131,7 @@ def stored_as(form, folder):
             return write_raster(path, byte.T, transform=rotated, nodata=7), {}
         case "strips":
             return write_raster(
-                path, VALUES.astype("int32"), nodata=7, tiled=False, blockysize=1
+                path, values.astype("int32"), nodata=7, tiled=False, blockysize=1
             ), {}
         case "second band":
             return write_raster(path, np.stack([byte * 0, byte]), nodata=7), {"band": 2}
@@ -144,25 +144,25 @@ def stored_as(form, folder):
             return [first, write_raster(path, byte[:, :30], nodata=7)], {}
 
 
-@pytest.mark.parametrize(
-    "form",
-    [
-        "nan",
-        "undeclared fill",
-        "nodata option",
-        "mask",
-        "alpha",
-        "float alpha",
-        "alpha and nodata",
-        "scaled",
-        "south-up",
-        "rotated",
-        "strips",
-        "second band",
-        "vrt",
-        "tiles",
-    ],
-)
+FORMS = [
+    "nan",
+    "undeclared fill",
+    "nodata option",
+    "mask",
+    "alpha",
+    "float alpha",
+    "alpha and nodata",
+    "scaled",
+    "south-up",
+    "rotated",
+    "strips",
+    "second band",
+    "vrt",
+    "tiles",
+]
+
+
+@pytest.mark.parametrize("form", FORMS)
 def test_storage_changes_nothing(raster, areas, tmp_path, form):
     other, options = stored_as(form, tmp_path)
     for slots in ({"bins": [0, 10, 30]}, {"classes": True}):

@@ -19,8 +19,9 @@ from geosae.inputs.geometry import has_geometry
 from geosae.models.attach import in_fit_order, internals_of, rows_in_fit
 from geosae.models.blup import Blup
 from geosae.models.covariance import BLOCK_NUMBERS
-from geosae.models.fit import Fit, p_value, summary_text
+from geosae.models.fit import Fit
 from geosae.models.regression import squared_lengths
+from geosae.models.summary import Summary, p_value, summary_text
 from geosae.neighbours.matrix import weights_matrix
 from geosae.tasks import progress_bar, serial_blas
 
@@ -55,10 +56,13 @@ class Diagnostics:
     notes: tuple[str, ...]
     _facts: dict[str, str]
 
-    def summary(self) -> str:
+    def summary(self) -> Summary:
         formats = {"statistic": "{:.4g}".format, "expected": "{:.4g}".format, "pvalue": p_value}
-        table = self.tests.rename_axis(None).to_string(formatters=formats, col_space=10)
-        return summary_text("Diagnostics", self._facts, table, self.notes)
+        table = pd.DataFrame({name: self.tests[name].map(text) for name, text in formats.items()})
+        return summary_text("Diagnostics", self._facts, table.rename_axis(None), self.notes)
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
 
     def __repr__(self) -> str:
         return self.summary()

@@ -12,7 +12,7 @@ from geosae.errors import FitWarning, InputError, check_names, listing, warn
 from geosae.inputs import frames
 from geosae.inputs.groups import By, read_groups
 from geosae.models.area_level import read_options
-from geosae.models.attach import internals_of, results_of
+from geosae.models.attach import check_fit, internals_of, results_of
 from geosae.models.fit import Fit, GroupedFit
 from geosae.models.formula import Formula
 from geosae.models.grouped import Attempt, Job, attempt_all, group_jobs
@@ -33,7 +33,7 @@ def likelihood_ratio(plain: Fit, spatial: Fit) -> LikelihoodRatio:
     as in Cao et al. (2022), and ML fits by their ordinary ones.
     """
     first, second = internals_of(plain), internals_of(spatial)
-    if plain.rho is not None or spatial.rho is None:
+    if (plain._model[0], spatial._model[0]) != ("fh", "sfh"):
         raise InputError("likelihood_ratio takes a fit from fit_fh, then one from fit_sfh.")
     if len({fit.method.removeprefix("adjusted_") for fit in (plain, spatial)}) > 1:
         raise InputError(
@@ -72,7 +72,7 @@ def compare_fits(fits: Iterable[Fit] | Mapping[Any, Fit] | GroupedFit) -> pd.Dat
         raise InputError("There are no fits to compare.")
     table = pd.DataFrame([_described(fit) for fit in labelled.values()], pd.Index(list(labelled)))
     best = [
-        min(other.aic for other in labelled.values() if _comparable(fit, other))
+        np.fmin.reduce([other.aic for other in labelled.values() if _comparable(fit, other)])
         for fit in labelled.values()
     ]
     table.insert(table.columns.get_loc("aic") + 1, "delta_aic", table["aic"] - best)
@@ -175,14 +175,15 @@ def _same_sample(first: Fit, second: Fit) -> bool:
 
 def _comparable(first: Fit, second: Fit) -> bool:
     """Raw variances are made from the direct estimates, and so flatter their likelihood."""
-    return first._variance_source == second._variance_source and _same_sample(first, second)
+    return first._evidence == second._evidence and _same_sample(first, second)
 
 
 def _described(fit: Fit) -> dict[str, Any]:
-    internals = internals_of(fit)
+    check_fit(fit)
+    log = fit._reads_response and internals_of(fit).log
     cv, ser = (fit.estimates[f"{fit.name}_{part}"].dropna().median() for part in ("cv", "ser"))
     return {
-        "model": ("fh" if fit.rho is None else "sfh") + " (log)" * internals.log,
+        "model": fit._model[0] + " (log)" * log,
         "formula": fit.formula,
         "method": fit.method,
         "areas": fit.sampling_var.count(),

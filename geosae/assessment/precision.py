@@ -154,6 +154,7 @@ def _measures(
 ) -> dict[str, np.ndarray]:
     """A zero variance says that a few plots were alike, so it is no basis for a ratio."""
     comparable = (own.variance > 0) & (baseline.variance > 0) & ~np.isnan(baseline.value)
+    comparable &= np.isfinite(own.variance) | np.isfinite(baseline.variance)
     relative = baseline.variance / np.where(comparable, own.variance, np.nan)
     measures = {
         "re": relative,

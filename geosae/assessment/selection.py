@@ -120,4 +120,4 @@ def _fitted(
             whitened = np.linalg.lstsq(root[columns] / errors, params[columns] / errors[:, 0])[0]
             pvalues[term] = float(chdtrc(len(columns), whitened @ whitened))  # Wald's test
     count = len(params) + 1 + problem.options.spatial
-    return Candidate(formula, 2 * count - 2 * problem.loglik(solution), pvalues)
+    return Candidate(formula, 2 * count - 2 * problem.loglik(solution.peak), pvalues)

@@ -3,37 +3,48 @@
 import shlex
 from argparse import Namespace
 from collections.abc import Callable
+from functools import partial
 
-from geosae.cli import outputs, report
-from geosae.cli.gather import gather, input_files
-from geosae.models.area_level import fit_fh, fit_sfh
+from geosae.cli import outputs
+from geosae.cli.gather import gather, input_files, read_totals
+from geosae.cli.models import fit_models
+from geosae.cli.options import as_flags, check_together, settings
 from geosae.models.attach import attach
 from geosae.models.formula import Formula
-
-FILES = ("estimates.gpkg", "estimates.csv", "report.html", *report.MAP_FILES)
-MODEL_OPTIONS = ("var", "n", "smooth", "zero_var", "missing", "lower")
+from geosae.outputs import report_findings
+from geosae.outputs.report_record import Run
+from geosae.outputs.report_subject import read_subject
 
 
 def estimate(options: Namespace, arguments: list[str], warnings: Callable[[], list[str]]) -> str:
     """Do the whole job, and say what came of it."""
     formula = Formula(options.formula)
     formula.check_plain()
-    outputs.check_targets(options.out, FILES, input_files(options))
+    check_together(options)
+    outputs.check_targets(options, input_files(options))
+    totals = read_totals(options)
     areas = gather(options, formula)
-    data_warnings = warnings()
-
-    settings = {key: getattr(options, key) for key in MODEL_OPTIONS}
-    fits = [
-        fit_fh(areas, formula.text, **settings),
-        fit_sfh(areas, formula.text, islands=options.islands, **settings),
-    ]
+    fits, selection = fit_models(areas, options, totals)
     for fit in fits:
         areas = attach(areas, fit)
 
-    with outputs.staged(options.out) as folder:
-        outputs.write_geopackage(areas, folder / "estimates.gpkg", options.out / "estimates.gpkg")
-        outputs.write_csv(areas, folder / "estimates.csv")
-        command = shlex.join(["geosae", *arguments])
-        report.write_report(areas, formula.response, fits, data_warnings, command, folder)
-    overview = report.overview(areas, formula.response, fits).to_string(index=False)
-    return f"{overview}\n\nThe results are in {options.out}. Start with report.html."
+    spell = partial(as_flags, options=options)
+    noted = {spell(f"{fit.name}: {note}") for fit in fits for note in fit.notes}
+    run = Run(
+        command=shlex.join(["geosae", *arguments]),
+        inputs=input_files(options),
+        options=settings(options),
+        outputs=outputs.data_files(options),
+        warnings=[text for text in warnings() if text not in noted],
+        selection=selection,
+        spell=spell,
+    )
+    subject = read_subject(areas, fits, options.label, options.n)
+    outputs.write_all(areas, subject, run, options)
+    parts = [
+        *([] if selection is None else [f"The selected formula is {fits[0].formula}"]),
+        report_findings.overview(subject).to_string(index=False),
+        "\n".join(report_findings.favoured(subject)),
+        f"The results are in {options.out}. Start with report.html.",
+    ]
+    return "\n\n".join(parts)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import geopandas as gpd
 import pandas as pd
@@ -14,9 +15,10 @@ from pyproj.exceptions import CRSError
 from geosae.errors import InputError, warn
 from geosae.fia import polygons
 from geosae.inputs import frames, geometry
-from geosae.inputs.join import join_table
-from geosae.inputs.layers import read_layer
-from geosae.inputs.tables import TABLE_SUFFIXES, read_table
+from geosae.inputs.join import join
+from geosae.inputs.layers import LAYER_SUFFIXES, read_layer
+from geosae.inputs.sizes import read_sizes
+from geosae.inputs.tables import TABLE_SUFFIXES, table_by_line
 from geosae.models.formula import Formula
 from geosae.rasters.request import is_statistic
 from geosae.rasters.zonal import zonal
@@ -35,7 +37,7 @@ def gather(options: Namespace, formula: Formula) -> gpd.GeoDataFrame:
         raise InputError("--fia takes the place of --plots. Give one of them.")
     if of_fia and not options.fia:
         raise InputError(f"--{next(iter(of_fia))} is for an FIA database. Name one with --fia.")
-    for path in filter(None, [options.areas, options.plots, options.table]):
+    for path in _single_files(options):
         if not path.exists():
             raise InputError(f"There is no file {path}.")
     areas = read_layer(options.areas, options.layer, "layer")
@@ -43,18 +45,23 @@ def gather(options: Namespace, formula: Formula) -> gpd.GeoDataFrame:
     response = formula.response
     if options.table:
         wanted = [response, f"{response}_var", f"{response}_n", options.var, options.n]
-        wanted = [*filter(None, wanted), *formula.predictors]
-        areas = join_table(areas, _read(options, "table", wanted), options.on)
+        wanted += [options.size, options.benchmark]
+        wanted = [name for name in [*wanted, *formula.predictors] if isinstance(name, str)]
+        areas = join(areas, _read(options, "table", wanted), options.on)
     if (options.plots or options.fia) and response in areas.columns:
         warn(f"The areas' own {response!r} is replaced by the estimate from the plots.")
     if options.plots:
         plots = _plots(options, response)
-        areas = direct(areas, plots, response, on=options.on, missing=options.missing)
+        strata = {"strata": options.strata, "stratum_weights": _stratum_weights(options)}
+        areas = direct(areas, plots, response, on=options.on, missing=options.missing, **strata)
     if options.fia:
         attribute = of_fia.pop("attribute", response)
         areas = polygons.direct(
             areas, options.fia, attribute, on=options.on, name=response, **of_fia
         )
+
+    if options.response_units:
+        areas = _with_units(areas, response, options.response_units)
 
     stats = {name: _statistics(name, formula) for name in rasters}
     # A misspelt name is better found now than after an hour of reading rasters.
@@ -65,6 +72,11 @@ def gather(options: Namespace, formula: Formula) -> gpd.GeoDataFrame:
             raise InputError(
                 f"The formula names {name!r}, and the areas have no such column. {hint}"
             )
+    for name in [*(options.label or []), options.benchmark]:
+        if isinstance(name, str):
+            frames.column(areas, name)
+    if options.size is not None and options.size not in coming:
+        read_sizes(areas, options.size, response)
     with _executor(options.scheduler) as executor:
         for name, paths in rasters.items():
             raster = paths if len(paths) > 1 else paths[0]
@@ -74,7 +86,50 @@ def gather(options: Namespace, formula: Formula) -> gpd.GeoDataFrame:
 
 def input_files(options: Namespace) -> list[Path]:
     rasters = [Path(path) for paths in _rasters(options.raster).values() for path in paths]
-    return [*filter(None, [options.areas, options.plots, options.table]), *options.fia, *rasters]
+    return [*_single_files(options), *options.fia, *rasters]
+
+
+def read_totals(options: Namespace) -> dict[str, Any]:
+    """The file given as ``--totals``, as arguments of ``benchmark``."""
+    if options.totals is None:
+        return {}
+    by = None if options.benchmark is True else options.benchmark
+    table, what = _read(options, "totals", ["total", "total_var"], by), "rows of --totals"
+    frames.check_frame(table, what)
+    if by is None and len(table) > 1:
+        raise InputError(
+            f"{options.totals} has {len(table):,} totals. Name the column of their groups after "
+            "--benchmark."
+        )
+    columns = {"totals": "total"} | ({"totals_var": "total_var"} if "total_var" in table else {})
+    found = {key: frames.numbers(table, name, what) for key, name in columns.items()}
+    if by is None:
+        return {key: float(values[0]) for key, values in found.items()}
+    return {key: pd.Series(values, frames.column(table, by, what)) for key, values in found.items()}
+
+
+def _single_files(options: Namespace) -> list[Path]:
+    given = [options.areas, options.plots, options.table, options.stratum_weights, options.totals]
+    return [*filter(None, given)]
+
+
+def _with_units(areas: gpd.GeoDataFrame, response: str, units: str) -> gpd.GeoDataFrame:
+    name = f"{response}_units"
+    if name in areas.columns and (stated := areas[name].iloc[0]) != units:
+        raise InputError(
+            f"{response} is in {stated}, and --response-units {units} converts nothing. Drop it."
+        )
+    return frames.append(areas, {name: units})
+
+
+def _stratum_weights(options: Namespace) -> pd.DataFrame | Path | None:
+    """A table or polygons, or else the path of a raster."""
+    path = options.stratum_weights
+    if path is None or path.suffix.lower() not in (*TABLE_SUFFIXES, *LAYER_SUFFIXES):
+        return path
+    if options.strata is None:
+        raise InputError(f"Name the column of strata in {path} with --strata.")
+    return _read(options, "stratum_weights", ["weight", options.strata])
 
 
 def _rasters(specifications: list[str]) -> dict[str, list[str]]:
@@ -95,15 +150,16 @@ def _statistics(raster: str, formula: Formula) -> list[str]:
     return ["mean", *filter(is_statistic, named)]
 
 
-def _read(options: Namespace, role: str, wanted: list[str]) -> pd.DataFrame:
-    """The file given as ``--plots`` or ``--table``."""
+def _read(options: Namespace, role: str, wanted: list[str], ids: str | None = None) -> pd.DataFrame:
+    """The file given as ``--plots``, ``--table``, ``--stratum-weights`` or ``--totals``."""
     path, layer = getattr(options, role), getattr(options, f"{role}_layer")
     if path.suffix.lower() not in TABLE_SUFFIXES:
         return read_layer(path, layer, f"{role}_layer")
-    return read_table(
+    labels = [name for name in (ids or options.on, options.strata) if name]
+    return table_by_line(
         path,
-        wanted=wanted,
-        ids=options.on,
+        wanted,
+        labels,
         sheet=layer,
         sheet_option=f"{role}_layer",
         encoding=options.encoding,
@@ -112,10 +168,11 @@ def _read(options: Namespace, role: str, wanted: list[str]) -> pd.DataFrame:
 
 
 def _plots(options: Namespace, response: str) -> pd.DataFrame:
+    wanted = [*filter(None, [response, options.strata])]
     if options.on:
-        return _read(options, "plots", [response])
+        return _read(options, "plots", wanted)
     pairs = [tuple(options.xy)] if options.xy else COORDINATES
-    plots = _read(options, "plots", [response, *(name for pair in pairs for name in pair)])
+    plots = _read(options, "plots", [*wanted, *(name for pair in pairs for name in pair)])
     if options.xy or not geometry.has_geometry(plots):
         found = pairs if options.xy else [pair for pair in pairs if set(pair) <= set(plots.columns)]
         if not found:

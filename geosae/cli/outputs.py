@@ -1,93 +1,88 @@
-"""Writing results whole or not at all."""
+"""The files of a run. They replace earlier ones together, or not at all."""
 
-import re
-import shutil
-import sqlite3
-import tempfile
-from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager, suppress
+import os
+from argparse import Namespace
+from collections.abc import Iterable
+from importlib.util import find_spec
 from pathlib import Path
 
 import geopandas as gpd
-import pandas as pd
-from pyogrio.errors import DataLayerError, DataSourceError
 
-from geosae.errors import InputError, warn
+from geosae.cli import report
+from geosae.errors import InputError, listing, warn
+from geosae.outputs import shapefile
+from geosae.outputs.export import write_into
+from geosae.outputs.geopackage import check_closed
+from geosae.outputs.report import page, write_page
+from geosae.outputs.report_record import Run
+from geosae.outputs.report_subject import Subject
+from geosae.outputs.staging import staged
+from geosae.plotting.explore import explore
 
-# A spreadsheet runs text that starts like this, unless it is a plain number.
-RUNS_AS_FORMULA = re.compile(r"(?![-+][0-9.]*$)\s*[-=+@]|[\t\r]")
+GEOPACKAGE = "estimates.gpkg"
+ALWAYS = (GEOPACKAGE, "estimates.csv")
+INTERACTIVE = "map.html"
+FORMATS = {
+    **{suffix: f"estimates.{suffix}" for suffix in ("parquet", "geojson", "shp", "xlsx")},
+    "leaflet": INTERACTIVE,
+}
+SHAPEFILE = ("estimates.shx", "estimates.dbf", "estimates.cpg", f"estimates{shapefile.LEGEND}")
 
 
-def check_targets(folder: Path, names: Iterable[str], inputs: Iterable[Path]) -> None:
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"--out {folder} is a file. Name a folder.")
-    for target in (folder / name for name in names):
+def data_files(options: Namespace) -> list[str]:
+    return [*ALWAYS, *(name for name in _asked(options) if name != INTERACTIVE)]
+
+
+def check_targets(options: Namespace, inputs: Iterable[Path]) -> None:
+    """Find now what would stop the files from being written after a long run."""
+    folder, inputs = options.out, [path for path in inputs if path.exists()]
+    nearest = next(place for place in (folder, *folder.parents) if place.exists())
+    if not nearest.is_dir():
+        raise InputError(f"{nearest} is a file. Name a folder as --out.")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"{nearest.absolute()} cannot be written to. Choose another --out.")
+    names = [*ALWAYS, "report.html", *report.MAP_FILES, *_asked(options)]
+    for target in (folder / name for name in [*names, *SHAPEFILE * ("shp" in options.format)]):
         if target.is_dir():
             raise InputError(f"{target} is a folder, so it cannot be replaced by a result.")
-        if target.exists() and any(path.exists() and path.samefile(target) for path in inputs):
+        # GDAL reads a folder as the shapefiles in it.
+        read = [target, *[folder] * (target.suffix == ".shp")]
+        if target.exists() and any(path.samefile(place) for path in inputs for place in read):
             raise InputError(
                 f"{target} is an input and would be overwritten. Choose another --out."
             )
-    if Path(f"{folder / 'estimates.gpkg'}-wal").exists():
-        raise InputError(f"{folder / 'estimates.gpkg'} is open in another program. Close it first.")
+    check_closed(folder / GEOPACKAGE)
+    if "parquet" in options.format and find_spec("pyarrow") is None:
+        raise InputError("--format parquet needs pyarrow: install geosae with its [parquet] extra.")
 
 
-@contextmanager
-def staged(folder: Path) -> Iterator[Path]:
-    """A scratch folder whose files replace those in ``folder`` once all of them are written."""
-    is_new = not folder.exists()
-    folder.mkdir(parents=True, exist_ok=True)
-    scratch = Path(tempfile.mkdtemp(prefix=".geosae-", dir=folder))
-    try:
-        yield scratch
-        written = sorted(scratch.iterdir())
-        for target in (folder / file.name for file in written):
-            if target.exists():  # on Windows, a file that is open elsewhere cannot be replaced
-                target.open("r+b").close()
-        for file in written:
-            file.replace(folder / file.name)
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
-        if is_new:
-            with suppress(OSError):
-                folder.rmdir()  # succeeds only if nothing was put there
-
-
-def write_csv(areas: gpd.GeoDataFrame, path: Path) -> None:
-    def as_text(cell: object) -> object:
-        return f"'{cell}" if isinstance(cell, str) and RUNS_AS_FORMULA.match(cell) else cell
-
-    table = pd.DataFrame(areas.drop(columns=areas.active_geometry_name))
-    for name, values in table.items():
-        if values.dtype.kind in "OU":
-            table[name] = values.map(as_text)
-    table.rename(columns=as_text).to_csv(path, index=False)
-
-
-def write_geopackage(areas: gpd.GeoDataFrame, path: Path, earlier: Path) -> None:
-    """Write the layer ``estimates``, and keep the other layers of an earlier file."""
-    # A GeoPackage ignores letter case in names. Later columns are the results, so they keep theirs.
-    taken: set[str] = set()
-    renamed = {}
-    for name in reversed(areas.columns):
-        if (free := _free_name(name, taken)) != name:
-            renamed[name] = free
-            warn(f"In estimates.gpkg, which ignores letter case, {name!r} is called {free!r}.")
-        taken.add(free.casefold())
-    # A user's own "fid" would otherwise become the key, and reorder the rows.
-    keys = {"FID": _free_name("fid", taken), "GEOMETRY_NAME": _free_name("geom", taken)}
-    try:
-        if earlier.exists():
-            with closing(sqlite3.connect(earlier)) as old, closing(sqlite3.connect(path)) as new:
-                old.backup(new)
-        areas.rename(columns=renamed).to_file(
-            path, layer="estimates", driver="GPKG", index=False, layer_options=keys
+def write_all(areas: gpd.GeoDataFrame, subject: Subject, run: Run, options: Namespace) -> None:
+    folder = options.out
+    # A GIS opens on the last fit, so that is the one that the report leads with.
+    fits = [model.fit for model in reversed(subject.lead_first) if model.fit]
+    obsolete = shapefile.companions(folder / FORMATS["shp"]) if "shp" in options.format else []
+    with staged(folder, obsolete=obsolete, extended=[GEOPACKAGE]) as scratch:
+        for name in data_files(options):
+            write_into(scratch, areas, folder / name, fits=fits)
+        if "leaflet" in options.format:
+            _write_map(areas, subject, options, scratch / INTERACTIVE)
+        report.write_maps(subject, scratch)
+        write_page(page(subject, run, options.title), scratch / "report.html")
+    others = [name for name in FORMATS.values() if name not in _asked(options)]
+    if stale := [name for name in others if (folder / name).exists()]:
+        warn(
+            f"This run did not write {listing(stale)} in {folder}. Any estimates there are of an "
+            "earlier one: --format writes them again."
         )
-    except (DataSourceError, DataLayerError, sqlite3.Error) as error:
-        raise InputError(f"{earlier} cannot be written: {error}") from None
 
 
-def _free_name(name: str, taken: set[str]) -> str:
-    while name.casefold() in taken:
-        name += "_"
-    return name
+def _asked(options: Namespace) -> list[str]:
+    return [name for kind, name in FORMATS.items() if kind in options.format]
+
+
+def _write_map(areas: gpd.GeoDataFrame, subject: Subject, options: Namespace, path: Path) -> None:
+    response, names = subject.response, [m.fit.name for m in subject.lead_first[::-1] if m.fit]
+    if options.var is not None:
+        areas = areas.assign(**{f"{response}_var": areas[options.var]})
+    counts = options.n or (None if subject.plots is None else f"{response}_n")
+    explore(areas, [response, *names], label=options.label, n=counts).save(path)

@@ -32,6 +32,9 @@ CSV_NAME = re.compile(rf"(?:([A-Z]{{2}}|ENTIRE)_)?({'|'.join(TABLES)})\.CSV")
 SQLITE_SUFFIXES, SQLITE_START = (".db", ".sqlite", ".sqlite3"), b"SQLite format 3\0"
 MISSING = ["", "NA", "NULL"]
 CHUNK_ROWS = 25_000
+# Before 3.1, pandas reads long decimals exactly only if asked. From then on it warns if asked.
+PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+EXACT = {"float_precision": "round_trip"} if PANDAS < (3, 1) else {}
 FAULTS = (zipfile.BadZipFile, zlib.error, EOFError, sqlite3.Error, ValueError)
 
 # A column of control numbers, and the ones that are wanted.
@@ -105,6 +108,7 @@ class CsvTable:
                     keep_default_na=False,
                     encoding_errors="replace",
                     low_memory=False,
+                    **EXACT,
                 )[names]
 
 

@@ -175,11 +175,11 @@ def _plain(values: pd.Series) -> pd.Series:
     if (types := set(map(type, values.to_numpy()))) <= {int, float, type(None)}:
         return values.astype(np.int64 if types == {int} else float)
     try:
-        return pd.to_numeric(values.astype(object))
+        return frames.parse_numbers(values.astype(object))
     except (ValueError, TypeError):
         text = _text(values)
     try:
-        return pd.to_numeric(text)
+        return frames.parse_numbers(text)
     except ValueError:
         return text
 

@@ -1,6 +1,7 @@
 """Reading columns from users' frames, naming their rows, and appending results."""
 
 from collections.abc import Hashable, Iterable, Mapping
+from contextlib import suppress
 from difflib import get_close_matches
 from itertools import islice
 from typing import Any, TypeVar
@@ -40,6 +41,15 @@ def column(frame: pd.DataFrame, name: Hashable, what: str = "areas") -> pd.Serie
     return values
 
 
+def parse_numbers(text: pd.Series, errors: str = "raise") -> pd.Series:
+    """``pd.to_numeric``, with every digit: before 3.1 it stops at the 17th, leading zeros too."""
+    values = pd.to_numeric(text, errors=errors)
+    if values.dtype.kind == "f":
+        with suppress(ValueError):  # a spelling that only pandas reads, such as "1e 5"
+            return text.astype(object).where(values.notna(), np.nan).astype(float)
+    return values
+
+
 def numbers(frame: pd.DataFrame, name: Hashable, what: str = "areas") -> np.ndarray:
     """A column as float64, NaN where it is empty. Text that is no number is an error."""
     values = column(frame, name, what)
@@ -47,7 +57,7 @@ def numbers(frame: pd.DataFrame, name: Hashable, what: str = "areas") -> np.ndar
         raise InputError(f"Column {name!r} of the {what} holds {values.dtype}, not real numbers.")
     if not pd.api.types.is_numeric_dtype(values):
         text = values.astype("string").str.strip().replace({"True": "1", "False": "0"})
-        values = pd.to_numeric(text, errors="coerce")
+        values = parse_numbers(text, errors="coerce")
         unread = (values.isna() & (text.fillna("") != "")).to_numpy(bool)
         if unread.any():
             raise InputError(

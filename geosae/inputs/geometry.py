@@ -105,3 +105,11 @@ def reprojected(shapes: gpd.GeoSeries, crs: CRS | None, what: str, target: str) 
             f"The CRS of the {what} ({shapes.crs.name}) cannot be converted to that of the "
             f"{target} ({crs.name}). Give each the CRS that its coordinates are in."
         ) from None
+
+
+def repeated_outlines(outlines: gpd.GeoSeries) -> np.ndarray:
+    """The rows that a later row covers exactly."""
+    shapes = outlines.values
+    centres = shapely.bounds(shapely.centroid(shapes))
+    marks = pd.DataFrame(np.column_stack([shapely.bounds(shapes), shapely.area(shapes), centres]))
+    return (marks.duplicated(keep="last") & marks.notna().all(axis=1)).to_numpy()

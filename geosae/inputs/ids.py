@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from geosae.errors import InputError, listing, warn
-from geosae.inputs.frames import column, name_rows
+from geosae.inputs.frames import column, name_rows, suggestion
 
 # What becomes of rows that belong to no area.
 Spare = Literal["left out", "in the model", "as zeros", "ignored"]
@@ -56,6 +56,17 @@ def match_ids(
     areas: pd.DataFrame, other: pd.DataFrame, on: Hashable, what: str, spare: Spare = "left out"
 ) -> np.ndarray:
     """For each row of ``other`` the position of its area, or −1."""
+    tables = {"areas": areas, what: other}
+    lacking = (
+        [role for role, t in tables.items() if on not in [*t.columns, *t.index.names]]
+        if isinstance(on, str)
+        else []
+    )
+    if len(lacking) == 1:
+        raise InputError(
+            f"The {lacking[0]} have no column {on!r}. {suggestion(on, tables[lacking[0]].columns)} "
+            "The id needs one name in both tables, so rename it in one."
+        )
     area_ids = id_column(areas, on, "areas")
     codes, texts = _as_text(area_ids, on, "areas")
     keys = [loose_key(text) for text in texts]

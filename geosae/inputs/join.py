@@ -1,18 +1,34 @@
 """Joining a table of area figures to the areas."""
 
+from collections.abc import Hashable
+
 import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
-from geosae.errors import listing, warn
+from geosae.errors import InputError, listing, warn
 from geosae.inputs import frames
 from geosae.inputs.frames import Frame
 from geosae.inputs.ids import check_unique, id_column, match_ids
 
 
-def join_table(areas: Frame, table: pd.DataFrame, on: str) -> Frame:
-    """Append the table's columns. Where the areas have other values under a name, those move."""
+def join(areas: Frame, table: pd.DataFrame, on: Hashable) -> Frame:
+    """Append the columns of a table that has a row for each area, matched by the id ``on``.
+
+    Ids match whatever their leading zeros, spaces and letter case. An id that is repeated is an
+    error, and rows that find no partner draw a warning. Where the areas have other values under
+    one of the table's names, theirs get the suffix ``_areas``.
+
+    >>> areas = pd.DataFrame({"fips": ["01003", "01001"]})
+    >>> join(areas, pd.DataFrame({"fips": [1001, 1003], "mills": [4, 7]}), "fips")
+        fips  mills
+    0  01003      7
+    1  01001      4
+    """
+    frames.check_frame(areas)
     frames.check_frame(table, "joined rows")
+    if table.columns.has_duplicates:
+        frames.column(table, table.columns[table.columns.duplicated()][0], "joined rows")
     area = match_ids(areas, table, on, "joined rows")
     matched = area >= 0
     check_unique(id_column(areas, on, "areas").iloc[area[matched]], on, "joined rows")
@@ -28,11 +44,16 @@ def join_table(areas: Frame, table: pd.DataFrame, on: str) -> Frame:
     columns = {name: values.array.take(row, allow_fill=True) for name, values in table.items()}
     displaced = []
     for name in table.columns.intersection(areas.columns):
-        if _cells(areas[name].array[row >= 0]) == _cells(columns[name][row >= 0]):
+        if _cells(frames.column(areas, name).array[row >= 0]) == _cells(columns[name][row >= 0]):
             del columns[name]
         else:  # an old estimate's variance and count must not pass for the new one's
             family = [name, *(f"{name}_{part}" for part in ("var", "se", "cv", "n", "flag"))]
             displaced += [n for n in family if n in areas.columns and (n == name or n not in table)]
+    if taken_names := [new for name in displaced if (new := f"{name}_areas") in [*areas, *table]]:
+        raise InputError(
+            f"The joined table displaces {listing(map(repr, displaced))}, and the name "
+            f"{taken_names[0]!r} is taken too. Rename or drop those columns first."
+        )
     if displaced:
         warn(
             f"The joined table displaces {listing(map(repr, displaced))}. The areas' own columns "

@@ -1,32 +1,97 @@
 """Reading a layer from a GIS file."""
 
-from pathlib import Path
+import shutil
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path, PurePosixPath
+from tempfile import TemporaryDirectory
 
 import pandas as pd
 import pyogrio
 from pyogrio.errors import DataLayerError, DataSourceError
 from shapely.errors import GEOSException
 
-from geosae.errors import InputError, listing
+from geosae.errors import InputError, listing, warn
+
+# pyogrio reads a path as a URL, in which these signs would lead it to another file.
+URL_SIGNS = set("!;")
+LAYER_SUFFIXES = (".gpkg", ".shp", ".geojson", ".json", ".fgb", ".gdb", ".zip")
 
 
 def read_layer(path: Path, layer: str | None, option: str) -> pd.DataFrame:
     """The named layer, or the file's only one. ``option`` is how a user names a layer."""
+    if path.suffix.lower() == ".shp":
+        _check_companions(path)
     try:
-        layers = pyogrio.list_layers(path)
-        names = [name for name, _ in layers]
-        # Beside one layer with geometry, plain tables are styles and notes.
-        likely = [name for name, kind in layers if kind] or names
-        if layer not in names and (layer is not None or len(likely) != 1):
-            raise InputError(
-                f"{path} has the layers {listing(names, 15)}. Choose one with {option}=."
-            )
-        return _read(path, layer or likely[0])
-    except (DataSourceError, DataLayerError, GEOSException, UnicodeError) as error:
+        with _plain_path(path) as plain:
+            source = _inside(plain, path) if path.suffix.lower() == ".zip" else str(plain)
+            layers = pyogrio.list_layers(source)
+            names = [name for name, _ in layers]
+            # Beside one layer with geometry, plain tables are styles and notes.
+            likely = [name for name, kind in layers if kind] or names
+            if layer not in names and (layer is not None or len(likely) != 1):
+                raise InputError(
+                    f"{path} has the layers {listing(names, 15)}. Choose one with {option}=."
+                )
+            return _read(source, layer or likely[0])
+    except (
+        DataSourceError,
+        DataLayerError,
+        GEOSException,
+        UnicodeError,
+        zipfile.BadZipFile,
+    ) as error:
         raise InputError(f"{path} cannot be read as a GIS file: {error}") from None
 
 
-def _read(path: Path, layer: str) -> pd.DataFrame:
+def _companions(path: Path) -> list[Path]:
+    return [file for file in path.parent.iterdir() if file.stem == path.stem]
+
+
+def _check_companions(path: Path) -> None:
+    found = {file.suffix.lower() for file in _companions(path)}
+    if lacking := [path.stem + suffix for suffix in (".shx", ".dbf") if suffix not in found]:
+        message = f"{path} lacks {' and '.join(lacking)}. A shapefile's files belong together."
+        if ".shx" not in found:
+            raise InputError(message)
+        warn(f"{message} Its columns are missing.")
+
+
+@contextmanager
+def _plain_path(path: Path) -> Iterator[Path]:
+    if not URL_SIGNS & set(str(path)):
+        yield path
+        return
+    with TemporaryDirectory() as folder:
+        stem = "".join(sign for sign in path.stem if sign not in URL_SIGNS) or "layer"
+        for file in _companions(path):
+            if file == path or not file.is_dir():
+                copy = shutil.copytree if file.is_dir() else shutil.copyfile
+                copy(file, Path(folder, stem + file.suffix))
+        yield Path(folder, stem + path.suffix)
+
+
+def _inside(archive: Path, given: Path) -> str:
+    """The data in a zip, which is often in a folder of its own. Shapefiles count by folder."""
+    with zipfile.ZipFile(archive) as file:
+        members = [PurePosixPath(name) for name in file.namelist() if "__MACOSX/" not in name]
+    parts = {part for member in members for part in (member, *member.parents)}
+    found = {
+        str(part.parent if part.suffix.lower() == ".shp" else part)
+        for part in parts
+        if part.suffix.lower() in LAYER_SUFFIXES[:-1]
+    }
+    if len(found) > 1:
+        found = {name for name in found if not name.lower().endswith(".json")} or found
+    if not found or "." in found:
+        return str(archive)
+    if len(found) > 1:
+        raise InputError(f"{given} holds {listing(sorted(found))}. Unpack it, and name one.")
+    return f"/vsizip/{archive.resolve().as_posix()}/{found.pop()}"
+
+
+def _read(path: str, layer: str) -> pd.DataFrame:
     """pyogrio turns whole numbers into floats if any is null, which rounds long ids."""
     frame = pyogrio.read_dataframe(path, layer=layer)
     info = pyogrio.read_info(path, layer=layer)

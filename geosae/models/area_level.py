@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from concurrent.futures import Executor
+from dataclasses import replace
 from inspect import signature
 from typing import Any
 
@@ -11,11 +12,12 @@ from geosae.errors import InputError, check_choice
 from geosae.inputs import frames
 from geosae.inputs.frames import Frame
 from geosae.inputs.groups import By
-from geosae.models.attach import attach
+from geosae.models.attach import attach, takes_options_of
 from geosae.models.fit import Fit
 from geosae.models.grouped import fit_groups
 from geosae.models.options import Options
 from geosae.models.problem import fit_areas
+from geosae.models.summary import call_text
 
 
 def fit_fh(
@@ -140,6 +142,7 @@ def fit_sfh(
     return _fit(**locals(), spatial=True)
 
 
+@takes_options_of(fit_fh)
 def fh(areas: Frame, formula: str, **options: Any) -> Frame:
     """Append Fay-Herriot estimates. This is :func:`fit_fh`, with its options, and then attach.
 
@@ -150,17 +153,13 @@ def fh(areas: Frame, formula: str, **options: Any) -> Frame:
     return attach(areas, fit_fh(areas, formula, **options))
 
 
+@takes_options_of(fit_sfh)
 def sfh(areas: Frame, formula: str, **options: Any) -> Frame:
     """Append spatial estimates. This is :func:`fit_sfh`, with its options, and then attach.
 
     The columns are those of :func:`fh`, with the prefix ``sfh``.
     """
     return attach(areas, fit_sfh(areas, formula, **options))
-
-
-# Help and completion in a notebook show the options that the two pass on.
-for _appender, _fitter in (fh, fit_fh), (sfh, fit_sfh):
-    vars(_appender)["__signature__"] = signature(_fitter).replace(return_annotation=pd.DataFrame)
 
 
 def read_options(model: str, given: dict[str, Any]) -> Options:
@@ -176,6 +175,10 @@ def read_options(model: str, given: dict[str, Any]) -> Options:
 
 def _fit(areas: pd.DataFrame, formula: str, by: By, **given: Any) -> Any:
     options = Options(**given)
-    if by is None:
-        return fit_areas(areas, formula, options)
-    return fit_groups(areas, formula, options, by)
+    fit = (
+        fit_areas(areas, formula, options)
+        if by is None
+        else fit_groups(areas, formula, options, by)
+    )
+    fitter = fit_sfh if options.spatial else fit_fh
+    return replace(fit, _call=call_text(fitter, areas=areas, formula=formula, by=by, **given))

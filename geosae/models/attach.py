@@ -1,6 +1,8 @@
 """Matching a fit with the rows of a frame."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
+from inspect import Signature, signature
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,7 @@ from geosae.inputs.ids import loose_key
 from geosae.models.fit import AnyFit, Fit, Internals
 from geosae.models.results import Results
 
+Appender = TypeVar("Appender", bound=Callable[..., Any])
 TOO_OLD = "This fit was saved by geosae 0.1, which kept less of it. Fit it again."
 
 
@@ -21,12 +24,31 @@ def attach(areas: Frame, fit: AnyFit) -> Frame:
     Rows are matched by their index labels.
     """
     rows = rows_in_fit(areas, fit)
-    return frames.append(areas, {name: v.array.take(rows) for name, v in fit.estimates.items()})
+    result = frames.append(areas, {name: v.array.take(rows) for name, v in fit.estimates.items()})
+    # An earlier fit's would be taken for this one's.
+    optional = (f"{fit.name}_{part}" for part in getattr(fit, "_optional_parts", ()))
+    stale = [name for name in optional if name in result.columns and name not in fit.estimates]
+    return result.drop(columns=stale) if stale else result
+
+
+def takes_options_of(
+    fitter: Callable[..., Any], but: tuple[str, ...] = ()
+) -> Callable[[Appender], Appender]:
+    """So that help and completion in a notebook show the options that an appender passes on."""
+
+    def decorate(appender: Appender) -> Appender:
+        own = list(signature(appender).parameters.values())[:-1]
+        options = [p for p in signature(fitter).parameters.values() if p.kind is p.KEYWORD_ONLY]
+        passed_on = [p for p in options if p.name not in but]
+        vars(appender)["__signature__"] = Signature(own + passed_on, return_annotation=pd.DataFrame)
+        return appender
+
+    return decorate
 
 
 def check_fit(fit: object) -> None:
     if not isinstance(fit, AnyFit):
-        raise InputError(f"This takes a fit from fit_fh or fit_sfh, not {type(fit).__name__}.")
+        raise InputError(f"This takes a fit, such as one from fit_fh, not {type(fit).__name__}.")
 
 
 def results_of(fit: AnyFit) -> Results:
@@ -40,6 +62,8 @@ def internals_of(fit: Fit) -> Internals:
     check_fit(fit)
     if not isinstance(fit, Fit):
         raise InputError("This takes one group's fit at a time. They are in the mapping fit.fits.")
+    if not fit._reads_response:
+        raise InputError(f"This is for area-level models, and {fit.name!r} is a model of plots.")
     if fit._internals is None:
         raise InputError(TOO_OLD)
     return fit._internals
@@ -92,7 +116,7 @@ def _differences(
 ) -> Iterator[tuple[Hashable, np.ndarray]]:
     """Where the response or the id has changed, as it does when an index is reset."""
     name = fit._response.name
-    if name in areas.columns:
+    if fit._reads_response and name in areas.columns:
         now, then = frames.numbers(areas, name), fit._response.to_numpy()[rows]
         yield name, ~np.isclose(now, then, rtol=1e-6, atol=0, equal_nan=True)
     ids = fit._ids

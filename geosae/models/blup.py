@@ -1,9 +1,11 @@
-"""What the plain and the spatial model have in common once σ² and ρ are fixed."""
+"""What the area-level models have in common once their variance parameters are fixed."""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
+from scipy import sparse
 
 from geosae.models.regression import Regression, squared_lengths
 
@@ -15,6 +17,7 @@ class Blup(ABC):
     errors have the covariance M + L Lᵀ, where L is ``beta_error``.
     """
 
+    noise_layers = 1  # normal numbers that a row's effect is drawn from
     data: Regression
     sigma2: float
     rho: float
@@ -22,6 +25,11 @@ class Blup(ABC):
     objective: float  # the restricted log-likelihood for REML, else the ordinary one
     coefficients: np.ndarray
     root: np.ndarray  # times its transpose, the covariance of the coefficients
+
+    @property
+    def linked(self) -> bool:
+        """Whether M has entries off its diagonal."""
+        return self.rho != 0
 
     @property
     @abstractmethod
@@ -42,8 +50,12 @@ class Blup(ABC):
         """M times the columns."""
 
     @abstractmethod
+    def errors_from(self, noise: np.ndarray) -> np.ndarray:
+        """Columns with the covariance M, from columns of standard normal noise for every effect."""
+
+    @abstractmethod
     def effects_from(self, noise: np.ndarray) -> np.ndarray:
-        """Columns of area effects, from columns of standard normal noise."""
+        """Columns of area effects, from standard normal noise by layer, row and column."""
 
     @cached_property
     def plug_in_mse(self) -> np.ndarray:
@@ -57,9 +69,10 @@ class Blup(ABC):
 
     def simulate(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Columns of direct estimates drawn from the model, with β = 0."""
-        noise = rng.standard_normal((count, 2, len(self.data.y)))[..., self._ranks].T
+        noise = rng.standard_normal((count, self.noise_layers + 1, len(self.data.y)))
+        noise = noise[..., self._ranks].transpose(1, 2, 0)
         precision = np.where(self.data.sampled, self.data.precision, np.inf)[:, None]
-        direct = self.effects_from(noise[:, 0]) + noise[:, 1] / np.sqrt(precision)
+        direct = self.effects_from(noise[:-1]) + noise[-1] / np.sqrt(precision)
         return direct * self.data.sampled[:, None]
 
     @cached_property
@@ -67,3 +80,16 @@ class Blup(ABC):
         """Draws go to the areas by their data, so that the order of the rows has no say."""
         keys = np.round([self.plug_in_mse, self.eblup], 6)
         return np.argsort(np.lexsort((*keys, self.data.direct)))
+
+
+class Recipe(Protocol):
+    """Enough to build a predictor again, without the memory that its factors take."""
+
+    @property
+    def data(self) -> Regression: ...
+
+    @property
+    def weights(self) -> sparse.csr_array | None:
+        """Between the rows."""
+
+    def blup(self) -> Blup: ...

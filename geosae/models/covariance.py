@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from geosae.models.estimation import Parameters
+from geosae.models.blup import Recipe
 from geosae.tasks import progress_bar, serial_blas
 
 Product = Callable[[np.ndarray], np.ndarray]
@@ -73,7 +73,7 @@ class ModelCovariance(Covariance):
 
     own: np.ndarray
     shared: np.ndarray
-    spatial: Parameters | None = None
+    spatial: Recipe | None = None
 
     def __len__(self) -> int:
         return len(self.own)
@@ -117,3 +117,24 @@ class JoinedCovariance(Covariance):
             return result
 
         return times
+
+
+@dataclass(frozen=True)
+class MixedCovariance(Covariance):
+    """The sum of independent errors, each scaled by area."""
+
+    parts: list[tuple[np.ndarray, Covariance]]
+
+    def __len__(self) -> int:
+        return len(self.parts[0][0])
+
+    def product(self) -> Product:
+        products = [(scale[:, None], part.product()) for scale, part in self.parts]
+        return lambda columns: np.sum([s * times(s * columns) for s, times in products], axis=0)
+
+    def with_sums(self, sums: Sums) -> np.ndarray:
+        each = [
+            scale[sums.area] * part.with_sums(sums._replace(weight=sums.weight * scale[sums.area]))
+            for scale, part in self.parts
+        ]
+        return np.asarray(np.sum(each, axis=0))

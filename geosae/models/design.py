@@ -1,6 +1,6 @@
 """The design matrix that a formula stands for."""
 
-import re
+from collections import Counter
 from dataclasses import dataclass
 from math import prod
 from typing import Any
@@ -11,11 +11,11 @@ from formulaic.errors import FormulaicError
 
 from geosae.errors import InputError, listing
 from geosae.inputs import frames
-from geosae.models.formula import Formula
+from geosae.models.formula import Factor, Formula
 
-EXTRA_FUNCTIONS = {"sqrt": np.sqrt, "log1p": np.log1p, "abs": np.abs}
-MOST_COEFFICIENTS = 1_000
-CATEGORY = re.compile(r"C\((\w+|`[^`]*`|Q\([^()]*\))(,.*)?\)")
+MOST_COEFFICIENTS, MOST_DESIGN_NUMBERS = 1_000, 200_000_000
+# formulaic's time to code an interaction of categories grows fourfold or more with each of them.
+MOST_CROSSED_CATEGORIES = 7
 
 
 @dataclass(frozen=True)
@@ -35,24 +35,24 @@ def build_design(
         {name: _predictor(formula, areas, name) for name in formula.predictors},
         index=pd.RangeIndex(len(areas)),
     )
-    _check_size(formula, data)
     present = {name: values.notna().to_numpy() for name, values in data.items()}
     complete = _complete(areas, present, "missing", skip_missing) & among
-    design = _evaluate(formula, data, complete)
-    if np.isfinite(design.x).all():
-        return design
-    finite = dict(zip(design.names, np.isfinite(design.x).T, strict=True))
-    complete &= _complete(areas, finite, "infinite or undefined", skip_missing)
-    return _evaluate(formula, data, complete)
+    design, defined = _evaluate(formula, data, complete)
+    while not all(rows.all() for rows in defined.values()):  # center() moves as rows are left out
+        complete = complete & _complete(
+            areas, defined, "infinite or undefined", skip_missing, complete
+        )
+        design, defined = _evaluate(formula, data, complete)
+    return design
 
 
 def _predictor(formula: Formula, areas: pd.DataFrame, name: str) -> Any:
     """A column as float64, or as categories."""
     values = frames.column(areas, name)
-    uses = [expr for expr, names in formula.columns.items() if name in names]
-    declared = [expr for expr in uses if CATEGORY.fullmatch(expr)]
-    computed_with = any(expr != name and expr not in declared for expr in uses)
-    if declared != uses and not _reads_as_classes(values, computed_with):
+    uses = [factor.code for factor in formula.factors.values() if name in factor.columns]
+    declared = [code is not None and code.category == name for code in uses]
+    computed_with = any(code is not None and code.category != name for code in uses)
+    if not all(declared) and not _reads_as_classes(values, computed_with):
         return frames.numbers(areas, name)
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.array
@@ -61,54 +61,123 @@ def _predictor(formula: Formula, areas: pd.DataFrame, name: str) -> Any:
     return pd.Categorical(values.to_numpy(object, na_value=None))
 
 
-def _check_size(formula: Formula, data: pd.DataFrame) -> None:
-    def width(expr: str) -> int:
-        return prod(
-            data[name].nunique() if data[name].dtype == "category" else 1
-            for name in formula.columns[expr]
-        )
-
-    widths = {str(t): prod(width(factor.expr) for factor in t.factors) for t in formula.right}
-    if sum(widths.values()) > MOST_COEFFICIENTS:
-        raise InputError(
-            f"The formula expands to about {sum(widths.values()):,} columns, most of them "
-            f"from {max(widths, key=widths.__getitem__)}, and the limit is "
-            f"{MOST_COEFFICIENTS:,}. Is an id or a measurement being read as a category?"
-        )
-
-
-def _evaluate(formula: Formula, data: pd.DataFrame, rows: np.ndarray) -> Design:
+def _evaluate(
+    formula: Formula, data: pd.DataFrame, rows: np.ndarray
+) -> tuple[Design, dict[str, np.ndarray]]:
+    """The design on some rows, and by factor or column the rows in which it is not at fault."""
     kept = data if rows.all() else data[rows].reset_index(drop=True)
     for name in kept.select_dtypes("category"):
         kept[name] = kept[name].cat.remove_unused_categories()
+    values, defined = {}, {}
+    for key, factor in formula.factors.items():
+        values[key], sound = _values(factor, kept)
+        if not sound.all():
+            defined[factor.label] = _on_all_rows(sound, rows)
+    _check_size(formula, values, len(data))
     try:
         with np.errstate(all="ignore"):
             matrix = formula.right.get_model_matrix(
-                kept, context=EXTRA_FUNCTIONS, na_action="ignore", output="numpy"
+                kept[[]], context=values, na_action="ignore", output="numpy"
             )
-        values = np.asarray(matrix, dtype=np.float64)
-    except (FormulaicError, TypeError, ValueError) as error:
-        reason = str(error).splitlines()[0]
-        raise InputError(f"The formula {formula.text!r} cannot be evaluated: {reason}") from None
-    if values.shape[1] == 0:
-        raise InputError(f"The formula {formula.text!r} has neither predictors nor an intercept.")
-    x = np.zeros((len(data), values.shape[1]), order="F")
-    x[slice(None) if rows.all() else rows] = values
-    terms = {str(term): list(at) for term, at in matrix.model_spec.term_indices.items()}
-    return Design(x, list(matrix.model_spec.column_names), terms, rows)
+        numbers = np.asarray(matrix, dtype=np.float64)
+    except (FormulaicError, TypeError, ValueError, SyntaxError) as error:
+        reason = formula.labelled(str(error).splitlines()[0])
+        raise InputError(f"The formula {formula.shown} cannot be evaluated: {reason}") from None
+    if numbers.shape[1] == 0:
+        raise InputError(f"The formula {formula.shown} has neither predictors nor an intercept.")
+    names = [formula.labelled(name) for name in matrix.model_spec.column_names]
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"Two coefficients would be named {twice[0]!r}. Rename that column.")
+    for at in np.flatnonzero(~np.isfinite(numbers).all(axis=0)):
+        finite = _on_all_rows(np.isfinite(numbers[:, at]), rows)
+        defined[names[at]] = finite & defined.get(names[at], True)
+    x = np.zeros((len(data), len(names)), order="F")
+    x[slice(None) if rows.all() else rows] = numbers
+    indices = matrix.model_spec.term_indices
+    terms = {formula.term_label(term): list(at) for term, at in indices.items()}
+    return Design(x, names, terms, rows), defined
+
+
+def _on_all_rows(sound: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    result = ~rows
+    result[rows] = sound
+    return result
+
+
+def _values(factor: Factor, data: pd.DataFrame) -> tuple[Any, np.ndarray]:
+    """A factor's values, and the rows in which they hide no undefined number."""
+    if factor.code is None:
+        return data[factor.columns[0]], np.ones(len(data), bool)
+    try:
+        with np.errstate(all="ignore"):
+            values, defined = factor.code.evaluate(data)
+    except Exception as error:  # the user's own code
+        reason = "".join(str(error).splitlines()[:1])
+        raise InputError(f"The term {factor.label} cannot be evaluated: {reason}") from None
+    if not isinstance(values, dict) and np.shape(values)[:1] != (len(data),):
+        raise InputError(f"The term {factor.label} cannot be evaluated: it is not a value an area.")
+    if (classes := _classes(values)) is not None:  # an empty one would pass for the first class
+        defined &= classes.notna().to_numpy() & ~classes.isin([np.inf, -np.inf]).to_numpy()
+    return values, defined
+
+
+def _classes(values: Any) -> pd.Series | None:
+    """The values, if formulaic will take them as categories."""
+    metadata = getattr(values, "__formulaic_metadata__", None)
+    declared = metadata is not None and metadata.kind.value == "categorical"
+    values = getattr(values, "__wrapped__", values)
+    if isinstance(values, dict) or np.ndim(values) != 1:
+        return None
+    values = pd.Series(values)
+    return values if declared or values.dtype.kind == "O" else None
+
+
+def _check_size(formula: Formula, values: dict[str, Any], areas: int) -> None:
+    found = {key: _classes(own) for key, own in values.items()}
+    levels = {key: max(own.nunique(), 2) for key, own in found.items() if own is not None}
+    width = levels | {
+        key: len(own) if isinstance(own, dict) else prod(np.shape(own)[1:])
+        for key, own in values.items()
+        if key not in levels
+    }
+    widths = {}
+    for label, term in zip(formula.terms, formula.right, strict=True):
+        keys = [factor.expr for factor in term.factors]
+        widths[label] = prod(width.get(key, 1) for key in keys)
+        if (crossed := sum(key in levels for key in keys)) > MOST_CROSSED_CATEGORIES:
+            raise InputError(
+                f"A term of the formula crosses {crossed:,} categories, and the limit is "
+                f"{MOST_CROSSED_CATEGORIES}. Make one column of the combinations that occur."
+            )
+    if (columns := sum(widths.values())) > MOST_COEFFICIENTS:
+        raise InputError(
+            f"The formula expands to about {columns:,} columns, most of them "
+            f"from {max(widths, key=widths.__getitem__)}, and the limit is "
+            f"{MOST_COEFFICIENTS:,}. Is an id or a measurement being read as a category?"
+        )
+    if areas * columns > MOST_DESIGN_NUMBERS:
+        raise InputError(
+            f"The formula expands to about {columns:,} columns for {areas:,} areas, and the limit "
+            f"is {MOST_DESIGN_NUMBERS:,} numbers. Merge categories, or fit regions apart with by=."
+        )
 
 
 def _complete(
-    areas: pd.DataFrame, usable: dict[str, np.ndarray], fault: str, skip: bool
+    areas: pd.DataFrame,
+    usable: dict[str, np.ndarray],
+    fault: str,
+    skip: bool,
+    among: np.ndarray | bool = True,
 ) -> np.ndarray:
     complete = np.ones(len(areas), bool)
     for rows in usable.values():
         complete &= rows
-    if not (complete.any() if skip else complete.all()):
+    some_left = (complete & among).any()
+    if not (some_left if skip else complete.all()):
         culprits = listing(repr(name) for name, rows in usable.items() if not rows.all())
         way_out = (
             'Correct it, or pass missing="skip" to keep those areas without an estimate.'
-            if complete.any()
+            if some_left
             else "Inside center() or scale(), one such value spoils all the others."
         )
         raise InputError(

@@ -4,12 +4,13 @@ An interior peak gives the textbook result. A peak on a boundary, σ² = 0 or ρ
 way to the peak of the restricted likelihood times σ²(1 − ρ²), which is never on one.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
-from geosae.models.blup import Blup
+from geosae.models.blup import Blup, Recipe
 from geosae.models.fay_herriot import FayHerriot, PlainState
 from geosae.models.quadrature import integrated_mse
 from geosae.models.regression import Regression
@@ -39,7 +40,7 @@ class Solution:
 
 @dataclass(frozen=True)
 class Parameters:
-    """Enough to build the predictor again, without the memory that its factors take."""
+    """The recipe of the plain or the spatial model."""
 
     data: Regression
     weights: sparse.csr_array | None
@@ -81,6 +82,17 @@ class Estimator:
             return _adjusted(solution, on_rho=solution.on_boundary)
         return solution
 
+    def refitter(self, fitted: Recipe, truth: Blup) -> Callable[[Regression], Blup]:
+        spatial = truth.model if isinstance(truth, SarState) else None
+        if spatial is None and fitted.weights is not None:
+            spatial = SarModel(fitted.data, fitted.weights, "reml")
+
+        def refit(drawn: Regression) -> Blup:
+            model = spatial.variant(drawn, self.likelihood == "reml") if spatial else None
+            return self.fit(drawn, model, truth if truth.sigma2 > 0 else None).blup
+
+        return refit
+
     def mse(self, solution: Solution, integrate: bool) -> tuple[np.ndarray, str]:
         """The MSEs, and their kind.
 
@@ -105,9 +117,13 @@ class Estimator:
         return mse, "rho_known" if rho_known else "analytic"
 
 
-def _power(data: Regression) -> float:
+def adjustment_power(degrees_of_freedom: int) -> float:
     """Li and Lahiri's factor σ² leaves a peak only with three degrees of freedom or more."""
-    return 1.0 if data.degrees_of_freedom >= 3 else data.degrees_of_freedom / 4
+    return 1.0 if degrees_of_freedom >= 3 else degrees_of_freedom / 4
+
+
+def _power(data: Regression) -> float:
+    return adjustment_power(data.degrees_of_freedom)
 
 
 def _adjusted(solution: Solution, on_rho: bool) -> Solution:

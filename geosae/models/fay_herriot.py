@@ -80,8 +80,11 @@ class PlainState(Blup):
     def solve(self, columns: np.ndarray) -> np.ndarray:
         return self.effect_mse[:, None] * columns
 
+    def errors_from(self, noise: np.ndarray) -> np.ndarray:
+        return np.sqrt(self.effect_mse)[:, None] * noise
+
     def effects_from(self, noise: np.ndarray) -> np.ndarray:
-        return np.sqrt(self.sigma2) * noise
+        return np.sqrt(self.sigma2) * noise[0]
 
 
 class FayHerriot:

@@ -1,46 +1,27 @@
 """A fitted model, and the fits of several groups as one."""
 
-from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from textwrap import fill
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from geosae.models.estimation import Parameters
+from geosae.models.blup import Recipe
 from geosae.models.results import Results
+from geosae.models.summary import Summary, p_value, summary_text
 
-METHODS = {"moment": "the moment method", "adjusted_reml": "adjusted REML"}
-
-
-class Summary(str):
-    """Text that a notebook shows as it is, without quotes."""
-
-    def __repr__(self) -> str:
-        return str(self)
-
-
-def summary_text(
-    title: str, facts: Mapping[str, object], table: str, notes: Iterable[str]
-) -> Summary:
-    lines = [title, "=" * len(title)]
-    lines += [f"{label:<16}{value}" for label, value in facts.items() if value is not None]
-    lines += ["", table, "", "Notes"]
-    notes = list(notes) or ["Nothing stands out."]
-    lines += [fill(note, 88, initial_indent="- ", subsequent_indent="  ") for note in notes]
-    return Summary("\n".join(lines))
-
-
-def p_value(p: float) -> str:
-    return "" if np.isnan(p) else f"{p:.3f}" if p >= 0.001 else "<0.001"
+METHODS = {
+    "moment": "the moment method",
+    "adjusted_reml": "adjusted REML",
+    "bayes": "hierarchical Bayes",
+}
 
 
 class Internals(NamedTuple):
     """What tests and diagnostics need of a fit."""
 
-    parameters: Parameters
+    parameters: Recipe
     objective: float  # the method's log-likelihood at its peak, up to a constant of the data
     log: bool
     mse_source: str
@@ -48,7 +29,7 @@ class Internals(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """What :func:`geosae.fit_fh` and :func:`geosae.fit_sfh` return.
+    """What :func:`geosae.fit_fh` and :func:`geosae.fit_sfh` return, and the base of other fits.
 
     Attributes
     ----------
@@ -92,6 +73,8 @@ class Fit:
     # A fit that was pickled by version 0.1 has neither of these.
     _results: Results | None = field(default=None, kw_only=True)
     _internals: Internals | None = field(default=None, kw_only=True)
+    _call: str = field(default="", kw_only=True)  # Python that would repeat the fit
+    _reads_response: ClassVar[bool] = True  # from the areas, and not from plots
 
     @property
     def aic(self) -> float:
@@ -102,35 +85,60 @@ class Fit:
         return float(np.log(self.sampling_var.count())) * self._parameter_count - 2 * self.loglik
 
     @property
+    def _components(self) -> dict[str, float]:
+        """The parameters other than the coefficients."""
+        return {"sigma2": self.sigma2} | ({} if self.rho is None else {"rho": self.rho})
+
+    @property
     def _parameter_count(self) -> int:
-        return len(self.params) + (1 if self.rho is None else 2)
+        return len(self.params) + len(self._components)
+
+    @property
+    def _evidence(self) -> str:
+        """What the likelihood is of. Only fits that agree in this can be compared by it."""
+        return self._variance_source
+
+    @property
+    def _model(self) -> tuple[str, str]:
+        """Its method on a frame, and its name."""
+        return ("fh", "Fay-Herriot") if self.rho is None else ("sfh", "Spatial Fay-Herriot")
 
     @property
     def _title(self) -> str:
-        method = METHODS.get(self.method, self.method.upper())
-        return f"{'Fay-Herriot' if self.rho is None else 'Spatial Fay-Herriot'} by {method}"
+        return f"{self._model[1]} by {METHODS.get(self.method, self.method.upper())}"
 
     def __repr__(self) -> str:
         return f"<{self._title}: {self.formula}, {len(self.estimates):,} areas>"
 
-    def summary(self) -> str:
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def summary(self) -> Summary:
         """The model, its parameters, the precision gained, and notes on what to worry about."""
+        return summary_text(self._title, self._facts(), self._table(), self.notes)
+
+    def _facts(self) -> dict[str, Any]:
         internals = self._internals
-        facts = {
+        components = {
+            name: format(value, ".4f" if name.startswith("rho") else ".6g")
+            for name, value in self._components.items()
+        }
+        if self.effect_scale is not None and self.effect_scale.nunique() > 1:
+            least, most = self.effect_scale.agg(["min", "max"])
+            components["sigma2"] += f", times {least:.2f} to {most:.2f} by area"
+        return {
             "Formula": self.formula + (", on the log scale" if internals and internals.log else ""),
             "Areas": _area_count(self),
             "Variances": self._variance_source,
-            "sigma2": f"{self.sigma2:.6g}",
-            "rho": None if self.rho is None else f"{self.rho:.4f}",
+            **components,
             "Log-likelihood": f"{self.loglik:.2f} (AIC {self.aic:.2f}, BIC {self.bic:.2f})",
             "MSE": internals and internals.mse_source,
             **_precision_facts(self),
         }
-        if self.effect_scale is not None and self.effect_scale.nunique() > 1:
-            least, most = self.effect_scale.agg(["min", "max"])
-            facts["sigma2"] = f"{self.sigma2:.6g}, times {least:.2f} to {most:.2f} by area"
+
+    def _table(self) -> pd.DataFrame:
         z = self.params / self.bse
-        table = pd.DataFrame(
+        return pd.DataFrame(
             {
                 "estimate": self.params.map("{:.6g}".format),
                 "std. error": self.bse.map("{:.6g}".format),
@@ -138,7 +146,6 @@ class Fit:
                 "p": (2 * ndtr(-z.abs())).map(p_value),
             }
         )
-        return summary_text(self._title, facts, table.to_string(col_space=9), self.notes)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -165,6 +172,8 @@ class GroupedFit:
     _response: pd.Series = field(kw_only=True)
     _ids: pd.Series | None = field(kw_only=True)
     _results: Results = field(kw_only=True)
+    _call: str = field(default="", kw_only=True)
+    _reads_response: ClassVar[bool] = True
 
     @property
     def _title(self) -> str:
@@ -174,17 +183,21 @@ class GroupedFit:
     def __repr__(self) -> str:
         return f"<{self._title}: {self.formula}, {len(self.estimates):,} areas>"
 
-    def summary(self) -> str:
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def summary(self) -> Summary:
         """Each group's parameters, the precision gained, and notes on what to worry about."""
         table = pd.DataFrame(
             [
-                {"areas": len(fit.estimates), "sigma2": fit.sigma2, "rho": fit.rho, **fit.params}
+                {"areas": len(fit.estimates), **fit._components, **fit.params}
                 for fit in self.fits.values()
             ],
             index=[str(label) for label in self.fits],
-        ).dropna(axis=1, how="all")
+        )
         facts = {"Formula": self.formula, "Areas": _area_count(self), **_precision_facts(self)}
-        text = table.to_string(float_format="{:.4g}".format, na_rep="")
+        text = table.map("{:.4g}".format, na_action="ignore").fillna("")
+        text["areas"] = table["areas"].map("{:,}".format)
         return summary_text(self._title, facts, text, self.notes)
 
 

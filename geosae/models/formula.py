@@ -1,27 +1,51 @@
-"""Model formulas: which columns they name, and whether they are safe to evaluate."""
+"""Model formulas: their terms, which columns they name, and whether they are safe to evaluate.
 
-import ast
+formulaic multiplies out the terms. It sees a stand-in for each factor, because it misreads many
+names in backticks, and takes a column for the function of the same name.
+"""
+
 import re
-from itertools import pairwise
+from collections import Counter
+from dataclasses import dataclass
+from math import comb
 from typing import Any
 
 import formulaic
 from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos.tokenize import tokenize
-from formulaic.transforms import TRANSFORMS
+from formulaic.parser.types import ASTNode
 
 from geosae.errors import InputError
+from geosae.models.expressions import PLAIN_FUNCTIONS, Expression
 
-NUMPY_FUNCTIONS = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")
-PLAIN_FUNCTIONS = (*NUMPY_FUNCTIONS, "C", "I", "center", "scale")
 HIGHEST_INTERACTION = 4
-BACKTICKED = re.compile(r"`([^`]*)`")
+MOST_TERMS = 2_000
+QUOTED = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`([^`]*)`""")
+OPERATOR = re.compile(r"~?[+-]*|[*/:^|]|\*\*|in")
+STAND_IN = re.compile(r"_factor[0-9]+_")
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A column as it is, or code. The ``label`` is what coefficients are named by."""
+
+    label: str
+    columns: list[str]
+    code: Expression | None
+
+    @property
+    def written(self) -> str:
+        if self.code is None:
+            return quoted(self.columns[0])
+        is_call = re.fullmatch(r"[\w.]+\(.*\)", self.code.code) and self.code.is_call
+        return self.label if is_call else f"{{{self.label}}}"
 
 
 class Formula:
     """A parsed ``response ~ predictors``. Parsing evaluates nothing.
 
-    ``right`` is formulaic's right side, and ``columns`` names the columns in each of its factors.
+    ``right`` is formulaic's right side, and ``factors`` has those in it by their stand-ins.
 
     >>> formula = Formula("volume ~ log(`rain mm`) * C(state)")
     >>> formula.response, formula.predictors
@@ -32,50 +56,107 @@ class Formula:
         if not isinstance(text, str):
             raise InputError(f"The formula must be text such as 'volume ~ canopy', not {text!r}.")
         self.text = text
-        try:
-            _check_powers(text)
-            parsed: Any = formulaic.Formula(text)
-            sides = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
-            if not all(isinstance(side, formulaic.SimpleFormula) for side in sides):
-                raise InputError(f"The formula {text!r} must read 'response ~ predictors'.")
-            left, self.right = parsed.lhs, parsed.rhs
-            factors = [factor for term in self.right for factor in term.factors]
-            self.columns = {factor.expr: _columns_of(factor) for factor in factors}
-        except (FormulaicError, SyntaxError) as error:
-            reason = str(error).splitlines()[0]
+        self.shown = repr(text if len(text) <= 200 else f"{text[:200]}...")
+        self.factors: dict[str, Factor] = {}
+        parsed = self._parse()
+        sides = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
+        if not all(isinstance(side, formulaic.SimpleFormula) for side in sides):
+            raise InputError(f"The formula {self.shown} must read 'response ~ predictors'.")
+        responses = [self.factors.get(f.expr) for term in parsed.lhs for f in term.factors]
+        if len(responses) != 1 or responses[0] is None or responses[0].code:
             raise InputError(
-                f"The formula {text!r} cannot be read: {reason} "
-                "Put a name with spaces or signs between backticks."
-            ) from None
-        self._code = [factor.expr for factor in factors if factor.eval_method.value == "python"]
-        self.predictors = list(dict.fromkeys(n for names in self.columns.values() for n in names))
-
-        responses = [factor for term in left for factor in term.factors]
-        if len(responses) != 1 or responses[0].eval_method.value != "lookup":
-            raise InputError(
-                f"The left side of {text!r} must be the name of one column. A transformed "
+                f"The left side of {self.shown} must be the name of one column. A transformed "
                 "response needs sampling variances of its own, so make both as columns first."
             )
-        self.response: str = responses[0].expr
+        self.response, self.right = responses[0].columns[0], parsed.rhs
+        used = [factor.expr for term in self.right for factor in term.factors]
+        self.factors = {key: self.factors[key] for key in used if key in self.factors}
+        self.predictors = list(dict.fromkeys(n for f in self.factors.values() for n in f.columns))
         if self.response in self.predictors:
             raise InputError(f"{self.response!r} is on both sides of the formula.")
+        self._terms = {self.term_label(term): [f.expr for f in term.factors] for term in self.right}
+        if len(self._terms) < len(self.right):
+            twice = Counter(map(self.term_label, self.right)).most_common(1)[0][0]
+            raise InputError(f"{twice} is both a column's name and a term. Rename the column.")
+
+    def _parse(self) -> Any:
+        try:
+            text = self._with_stand_ins()
+            if (count := _count_terms(DefaultFormulaParser().get_ast(text))) > MOST_TERMS:
+                raise _too_many(f"{count:,} terms or more")
+            return formulaic.Formula(text)
+        except InputError:
+            raise
+        except (RecursionError, MemoryError):  # Python's parser raises either
+            reason = "It is nested too deeply. Make the long expression a column first."
+        except (FormulaicError, SyntaxError, ValueError) as error:
+            reason = self.labelled(str(error).splitlines()[0]).rstrip(".")
+            reason += ". Put a name with spaces or signs between backticks."
+        except (TypeError, AttributeError, IndexError):
+            reason = "An operator or a bracket has nothing to work on."
+        raise InputError(f"The formula {self.shown} cannot be read: {reason}")
+
+    def _with_stand_ins(self) -> str:
+        """The text with a plain name in place of each factor, which is added to ``factors``."""
+        prefix = "_" * (1 + max(map(len, re.findall("_+", self.text)), default=0)) + "name"
+        in_backticks = dict.fromkeys(match[1] for match in QUOTED.finditer(self.text) if match[1])
+        stand_ins = {name: f"{prefix}{at}_" for at, name in enumerate(in_backticks)}
+        names = {stand_in: name for name, stand_in in stand_ins.items()}
+        text = QUOTED.sub(lambda m: f" {stand_ins[m[1]]} " if m[1] else m[0], self.text)
+        if "`" in QUOTED.sub(lambda m: m[0] * (m[1] is not None), text):
+            raise SyntaxError("A backtick has no name after it, or is not closed")
+
+        keys: dict[tuple[str, bool], str] = {}
+        words: list[str] = []
+        for token in tokenize(text):
+            word, kind = token.token, token.kind and token.kind.value
+            if kind == "operator":
+                self._check_operator(word, words[-1] if words else "")
+                word = "%in%" if word == "in" else word
+            elif kind in ("name", "python"):
+                factor = _factor(word, kind == "python", names, prefix)
+                word = keys.setdefault((factor.label, not factor.code), f"_factor{len(keys)}_")
+                self.factors.setdefault(word, factor)
+                if len(keys) > MOST_TERMS:
+                    raise _too_many(f"more than {MOST_TERMS:,} different factors")
+            words.append(word)
+        return " ".join(words)
+
+    def _check_operator(self, operator: str, before: str) -> None:
+        if not OPERATOR.fullmatch(operator):
+            raise SyntaxError(f"{operator} is not an operator between terms")
+        if operator in ("**", "^") and before in self.factors:
+            written = self.factors[before].written.strip("{}")
+            raise InputError(
+                f"In a formula, {operator} makes interactions, so {written}{operator}2 would be "
+                f"just {written}. For a power, write I({written}**2)."
+            )
+
+    def labelled(self, text: str) -> str:
+        """A name or a message from formulaic, with labels in place of the stand-ins."""
+        return STAND_IN.sub(lambda m: f.label if (f := self.factors.get(m[0])) else m[0], text)
+
+    def term_label(self, term: Any) -> str:
+        def label(key: str) -> str:
+            if (factor := self.factors.get(key)) is None:
+                return key  # a number
+            return factor.written if ":" in factor.label and not factor.code else factor.label
+
+        return ":".join(label(factor.expr) for factor in term.factors)
 
     @property
     def terms(self) -> list[str]:
         """The intercept, if there is one, is the term ``1``."""
-        return [str(term) for term in self.right]
+        return list(self._terms)
 
     def computed_terms(self) -> list[str]:
         """The terms that are neither a plain column nor the intercept."""
-        return [
-            str(term)
-            for term in self.right
-            if str(term) != "1" and [f.eval_method.value for f in term.factors] != ["lookup"]
-        ]
+        plain = [["1"], *([key] for key, factor in self.factors.items() if not factor.code)]
+        return [term for term, keys in self._terms.items() if keys not in plain]
 
     def droppable(self) -> list[str]:
         """The terms, other than the intercept, that are no part of an interaction."""
-        factors = {str(term): {factor.expr for factor in term.factors} for term in self.right}
+        factors = {term: set(keys) for term, keys in self._terms.items()}
         return [
             term
             for term, own in factors.items()
@@ -88,21 +169,20 @@ class Formula:
         'y ~ `rain mm` + log(x) + `rain mm`:log(x) - 1'
         """
         written = [
-            ":".join(map(_written, term.factors))
-            for term in self.right
-            if str(term) not in (dropped, "1")
+            ":".join(self.factors[key].written if key in self.factors else key for key in keys)
+            for term, keys in self._terms.items()
+            if term not in (dropped, "1")
         ]
-        right = " + ".join(written or ["1"]) + " - 1" * ("1" not in self.terms)
+        right = " + ".join(written or ["1"]) + " - 1" * ("1" not in self._terms)
         return Formula(f"{quoted(self.response)} ~ {right}")
 
     def check_plain(self) -> None:
         """Refuse anything but columns, numbers, arithmetic and the documented functions."""
-        for code in self._code:
-            tree, _ = _syntax(code)
-            if not _is_plain(tree) or not self.columns[code]:
+        for factor in self.factors.values():
+            if factor.code and not factor.code.is_plain():
                 raise InputError(
-                    f"{code!r} is not allowed in this formula. It can use columns, numbers, "
-                    f"arithmetic and the functions {', '.join(PLAIN_FUNCTIONS)}."
+                    f"{factor.label!r} is not allowed in this formula. It can use columns, "
+                    f"numbers, arithmetic and the functions {', '.join(PLAIN_FUNCTIONS)}."
                 )
 
 
@@ -111,71 +191,57 @@ def quoted(name: str) -> str:
     return name if name.isidentifier() else f"`{name}`"
 
 
-def _written(factor: Any) -> str:
-    if factor.eval_method.value == "lookup":
-        return quoted(factor.expr)
-    is_call = isinstance(_syntax(factor.expr)[0], ast.Call | ast.Constant)
-    return factor.expr if is_call else f"{{{factor.expr}}}"
+def _factor(word: str, is_code: bool, names: dict[str, str], prefix: str) -> Factor:
+    """``names`` has the names in backticks by their stand-ins, which start with ``prefix``."""
+    if not is_code:
+        name = names.get(word, word)
+        return Factor("`1`" if name == "1" else name, [name], None)  # 1 is the intercept
+    code = Expression(word, names)
+    label = re.sub(rf"{prefix}[0-9]+_", lambda m: f"`{names.get(m[0], m[0])}`", code.code)
+    return Factor(label, code.columns, code)
 
 
-def _check_powers(text: str) -> None:
-    """The parser multiplies out (a + b + c)**k before it drops repeats, which can take hours."""
-    tokens = [token.token for token in tokenize(text)]
-    for operator, power in pairwise(tokens):
-        if operator in ("**", "^") and power.isdigit() and int(power) > HIGHEST_INTERACTION:
-            raise InputError(
-                f"The formula asks for interactions of {power} terms, and the limit is "
-                f"{HIGHEST_INTERACTION}. For a power of a column, write I(x**{power})."
-            )
+def _too_many(size: str) -> InputError:
+    return InputError(
+        f"The formula expands to {size}, and the limit is {MOST_TERMS:,}. Join predictors with +, "
+        "and name the interactions that you need with a colon."
+    )
 
 
-def _syntax(code: str) -> tuple[ast.expr, dict[str, str]]:
-    """The syntax tree of a term, and the stand-ins that it has for names in backticks."""
-    stand_ins: dict[str, str] = {}
+def _count_terms(root: Any) -> int:
+    """The terms before repeats are dropped, or the first count on the way that is too large.
 
-    def replace(match: re.Match[str]) -> str:
-        stand_ins[key := f"backticked_{len(stand_ins)}_"] = match[1]
-        return key
-
-    return ast.parse(BACKTICKED.sub(replace, code).strip(), mode="eval").body, stand_ins
-
-
-def _columns_of(factor: Any) -> list[str]:
-    if factor.eval_method.value != "python":
-        return [factor.expr] if factor.eval_method.value == "lookup" else []
-    tree, stand_ins = _syntax(factor.expr)
-    nodes = list(ast.walk(tree))
-    calls = [node for node in nodes if isinstance(node, ast.Call)]
-    not_data = [call.func for call in calls]
-    # The second argument of C() is a coding, such as Sum.
-    not_data += [a for call in calls if ast.unparse(call.func) == "C" for a in call.args[1:]]
-    not_data += [
-        node.value
-        for node in nodes
-        if isinstance(node, ast.Attribute) and ast.unparse(node.value) in TRANSFORMS
-    ]
-    names = [node.id for node in nodes if isinstance(node, ast.Name) and node not in not_data]
-    in_quotes = [arg for call in calls if ast.unparse(call.func) == "Q" for arg in call.args]
-    names += [str(arg.value) for arg in in_quotes if isinstance(arg, ast.Constant)]
-    return [stand_ins.get(name, name) for name in names]
+    Multiplying out a * b * c * ... to find that can take hours.
+    """
+    nodes = [root] if isinstance(root, ASTNode) else []
+    for node in nodes:  # a long sum is too deep for recursion
+        nodes.extend(part for part in node.args if isinstance(part, ASTNode))
+    counts: dict[int, int] = {}
+    count = 1
+    for node in reversed(nodes):
+        sizes = [counts.get(id(part), 1) for part in node.args]
+        match node.operator.symbol, sizes:
+            case "*", [left, right]:
+                count = left + right + left * right
+            case ":", [left, right]:
+                count = left * right
+            case "**" | "^", [left, _]:
+                count = sum(comb(left, order + 1) for order in range(_power(node.args[1])))
+            case _:
+                count = max(sum(sizes), 1)
+        if count > MOST_TERMS:
+            break
+        counts[id(node)] = count
+    return count
 
 
-def _is_plain(node: ast.expr) -> bool:
-    match node:
-        case ast.Name():
-            return True
-        case ast.Constant(value=int() | float()):
-            return True
-        case ast.UnaryOp(op=ast.USub() | ast.UAdd()):
-            return _is_plain(node.operand)
-        case ast.BinOp(op=ast.Add() | ast.Sub() | ast.Mult() | ast.Div() | ast.Pow()):
-            # A power of bare numbers, such as 9**9**9, can run for ever.
-            has_column = any(isinstance(part, ast.Name) for part in ast.walk(node))
-            bounded = has_column or not isinstance(node.op, ast.Pow)
-            return bounded and _is_plain(node.left) and _is_plain(node.right)
-        case ast.Compare(ops=[ast.Lt() | ast.LtE() | ast.Gt() | ast.GtE() | ast.Eq()]):
-            return _is_plain(node.left) and _is_plain(node.comparators[0])
-        case ast.Call(args=[argument], keywords=[]):
-            allowed = (*PLAIN_FUNCTIONS, *(f"np.{name}" for name in NUMPY_FUNCTIONS))
-            return ast.unparse(node.func) in allowed and _is_plain(argument)
-    return False
+def _power(exponent: Any) -> int:
+    word = "" if isinstance(exponent, ASTNode) else exponent.token
+    if not re.fullmatch("[1-9][0-9]{0,99}", word):
+        raise SyntaxError("After ** comes a whole number, as in (a + b + c)**2")
+    if int(word) > HIGHEST_INTERACTION:
+        raise InputError(
+            f"The formula asks for interactions of {word} terms, and the limit is "
+            f"{HIGHEST_INTERACTION}. For a power of a column, write I(x**{word})."
+        )
+    return int(word)

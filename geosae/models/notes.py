@@ -52,13 +52,7 @@ def data_notes(areas: pd.DataFrame, sample: Sample, complete: np.ndarray) -> Ite
             f"{name_rows(areas, sample.unusable)} had plots too few or too alike for a regression "
             "of their own, and were treated as unsampled."
         )
-    if (unsampled := left_out & complete & ~sample.zero).any():
-        yield Note(
-            f"{name_rows(areas, unsampled)} have no direct estimate. They are predicted on the "
-            "assumption that they follow the same model as the others."
-        )
-    if not complete.all():
-        yield Note(f"{name_rows(areas, ~complete)} lack a predictor and have no estimate.")
+    yield from coverage_notes(areas, ~left_out, complete, "direct estimate", sample.zero)
     if (set_aside := sample.zero & left_out).any():
         yield Note(
             f"{name_rows(areas, set_aside)} had a zero variance and were treated as unsampled. "
@@ -78,7 +72,24 @@ def data_notes(areas: pd.DataFrame, sample: Sample, complete: np.ndarray) -> Ite
         )
     if sample.smoother in VARIANCE_NOTES:
         yield Note(VARIANCE_NOTES[sample.smoother])
-    if (in_fit := int((complete & ~left_out).sum())) < FEW_AREAS:
+
+
+def coverage_notes(
+    areas: pd.DataFrame,
+    sampled: np.ndarray,
+    complete: np.ndarray,
+    lacking: str,
+    told_of: np.ndarray | np.bool_ = np.False_,
+) -> Iterator[Note]:
+    """Of the areas that are not in the fit, and of how many are."""
+    if (unsampled := ~sampled & complete & ~told_of).any():
+        yield Note(
+            f"{name_rows(areas, unsampled)} have no {lacking}. They are predicted on the "
+            "assumption that they follow the same model as the others."
+        )
+    if not complete.all():
+        yield Note(f"{name_rows(areas, ~complete)} lack a predictor and have no estimate.")
+    if (in_fit := int((complete & sampled).sum())) < FEW_AREAS:
         yield Note(
             f"Only {in_fit} areas are in the fit, so the RMSEs themselves are rough. Fitting them "
             "together with more areas would steady them."
@@ -109,12 +120,16 @@ def log_scale_notes(areas: pd.DataFrame, mse: np.ndarray) -> Iterator[Note]:
         )
 
 
-def graph_notes(areas: pd.DataFrame, weights: sparse.csr_array) -> Iterator[Note]:
+def graph_notes(
+    areas: pd.DataFrame,
+    weights: sparse.csr_array,
+    then: str = "this is the plain Fay-Herriot model",
+) -> Iterator[Note]:
     alone = find_islands(weights)
     if alone.all():
         yield Note(
-            "Every area is an island, so rho cannot be estimated and this is the plain "
-            "Fay-Herriot model. Check the polygons, or use knn weights.",
+            f"Every area is an island, so rho cannot be estimated and {then}. "
+            "Check the polygons, or use knn weights.",
             serious=True,
         )
     elif alone.any():
@@ -141,17 +156,8 @@ def solution_notes(solution: Solution, mse_kind: str, spatial: bool) -> Iterator
             serious=True,
         )
     if peak.sigma2 == 0:
-        yield Note(
-            "The variance of the area effects is estimated at zero"
-            + (
-                ", which would put all estimates on the regression. Adjusted REML was used."
-                if solution.adjusted
-                else ", so the estimates lie on the regression and their RMSEs may be too small."
-            )
-            + " rho is then not identified, and is set to 0." * spatial
-            + remedy,
-            serious=True,
-        )
+        unidentified = " rho is then not identified, and is set to 0." * spatial
+        yield zero_note(solution.adjusted, mse_kind, unidentified)
     elif solution.on_boundary and solution.adjusted:
         cause = "a trend that the predictors lack" if peak.rho > 0 else "chance, with few areas"
         yield Note(
@@ -178,14 +184,36 @@ def solution_notes(solution: Solution, mse_kind: str, spatial: bool) -> Iterator
         )
     if (rival := solution.rival) is not None:
         place = f"sigma2 = {rival.sigma2 * rival.data.scale**2:.4g}"
-        yield Note(
-            f"The likelihood has a second peak, at {place}{f' and rho = {rival.rho:.3f}' * spatial}"
-            f", whose logarithm is only {peak.objective - rival.objective:.2f} lower. The higher "
-            "one was used. "
-            + (
-                "The RMSEs allow for both."
-                if mse_kind in ("integrated", "rescued")
-                else 'mse="integrated" gives RMSEs that allow for both.'
-            ),
-            serious=mse_kind == "analytic",
-        )
+        place += f" and rho = {rival.rho:.3f}" * spatial
+        yield rival_note(place, peak.objective - rival.objective, mse_kind)
+
+
+def zero_note(adjusted: bool, mse_kind: str, more: str = "") -> Note:
+    outcome = (
+        "which would put all estimates on the regression. Adjusted REML was used."
+        if adjusted
+        else "so the estimates lie on the regression and their RMSEs may be too small."
+    )
+    remedy = " The RMSEs are averaged over all values of sigma2 that the data allow."
+    text = f"The variance of the area effects is estimated at zero, {outcome}{more}"
+    return Note(text + remedy * (mse_kind == "integrated"), serious=True)
+
+
+def rival_note(place: str, lower_by: float, mse_kind: str) -> Note:
+    allowed_for = mse_kind in ("integrated", "rescued")
+    return Note(
+        f"The likelihood has a second peak, at {place}, whose logarithm is only {lower_by:.2f} "
+        "lower. The higher one was used. "
+        + ("The RMSEs" if allowed_for else 'mse="integrated" gives RMSEs that')
+        + " allow for both.",
+        serious=not allowed_for and mse_kind not in ("bootstrap", "rho_known"),
+    )
+
+
+def mse_source(kind: str, rounds: int, seed: int) -> str:
+    """For the summary."""
+    return {
+        "bootstrap": f"bootstrap, {rounds:,} rounds with seed {seed}",
+        **dict.fromkeys(("integrated", "rescued"), "averaged over the likelihood"),
+        **dict.fromkeys(("area_specific", "area_blend"), "second-order, with each area's residual"),
+    }.get(kind, "second-order")

@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from geosae.models.blup import Blup
+from geosae.models.blup import Blup, Recipe
 from geosae.models.covariance import Covariance, ModelCovariance
-from geosae.models.estimation import Parameters
 from geosae.models.regression import squared_lengths
 
 Z_95 = float(ndtri(0.975))
@@ -26,6 +25,11 @@ class Prediction:
     covariance: Covariance
     lower: float = -np.inf
 
+    def only(self, known: np.ndarray) -> "Prediction":
+        """With no estimate in the other rows."""
+        value, mse = (np.where(known, values, np.nan) for values in (self.value, self.mse))
+        return replace(self, value=value, mse=mse)
+
     def moved(self, value: np.ndarray, mse: np.ndarray, covariance: Covariance) -> "Prediction":
         """Other estimates and MSEs, with intervals of the same shape."""
         known = self.mse > 0
@@ -39,7 +43,7 @@ class Prediction:
 def predict(
     blup: Blup,
     mse: np.ndarray,
-    fitted: Parameters,
+    fitted: Recipe,
     growth: np.ndarray | None,
     log: bool,
     lower: float | None,
@@ -68,17 +72,35 @@ def predict(
         below, above = np.maximum(value - lowest, 0), np.maximum(highest - value, 0)
         mse = value**2 * np.expm1(mse)
         effect_mse, shared = value**2 * effect_mse, value[:, None] * shared
+    linked = fitted if blup.linked else None
+    prediction = assembled(value, mse, (below, above), effect_mse, shared, lower, linked)
+    return replace(prediction, lower=max(prediction.lower, 0.0)) if log else prediction
+
+
+def assembled(
+    value: np.ndarray,
+    mse: np.ndarray,
+    reach: tuple[np.ndarray, np.ndarray],
+    effect_mse: np.ndarray,
+    shared: np.ndarray,
+    lower: float | None,
+    linked: Recipe | None = None,
+) -> Prediction:
+    """Estimates raised to their bound, with a covariance whose diagonal is their MSE.
+
+    ``effect_mse`` is g1, and ``shared`` a root of the errors that the areas have in common.
+    """
+    below, above = reach
     if lower is not None:
         share = _share_at_bound((lower - value) / np.sqrt(np.where(mse > 0, mse, 1.0)))
         value, mse, above = np.maximum(value, lower), mse * share, above * np.sqrt(share)
 
     # What the MSE has beyond g1 + g2 goes with the effects; a shortfall is taken from both.
     plug_in = effect_mse + squared_lengths(shared)
-    shared *= np.sqrt(np.minimum(mse / np.where(plug_in > 0, plug_in, 1.0), 1.0))[:, None]
+    shared = shared * np.sqrt(np.minimum(mse / np.where(plug_in > 0, plug_in, 1.0), 1.0))[:, None]
     own = np.sqrt(np.maximum(mse - squared_lengths(shared), 0))
-    covariance = ModelCovariance(own, shared, fitted if blup.rho else None)
-    floor = max(0.0 if log else -np.inf, -np.inf if lower is None else lower)
-    return Prediction(value, mse, below, above, covariance, floor)
+    covariance = ModelCovariance(own, shared, linked)
+    return Prediction(value, mse, below, above, covariance, -np.inf if lower is None else lower)
 
 
 def _follow_level(

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,21 +11,24 @@ from geosae.errors import InputError, listing
 from geosae.inputs import frames
 from geosae.inputs.estimates import EXPANSION
 from geosae.inputs.sizes import means_totals, read_sizes, relative_sizes
+from geosae.models.blup import Blup, Recipe
 from geosae.models.bootstrap import bootstrap_mse
 from geosae.models.design import build_design
-from geosae.models.estimation import Estimator, Parameters, Solution
+from geosae.models.estimation import Estimator, Parameters
 from geosae.models.fit import Fit, Internals
 from geosae.models.formula import Formula
 from geosae.models.notes import (
+    Note,
     data_notes,
     graph_notes,
     log_scale_notes,
+    mse_source,
     size_notes,
     solution_notes,
     warn_of,
 )
 from geosae.models.options import Options
-from geosae.models.prediction import predict
+from geosae.models.prediction import Prediction, predict
 from geosae.models.regression import Regression, dependent_columns
 from geosae.models.results import Results
 from geosae.models.sar_likelihood import SarModel
@@ -91,13 +94,27 @@ class Problem:
                 bootstrap_mse(fitted, blup.plug_in_mse, self.estimator, *settings),
                 "bootstrap",
             )
-        return self._labelled(solution, fitted, self._results(solution, fitted, mse, kind), kind)
+        notes = [*solution_notes(solution, kind, options.spatial)]
+        prediction = self.predict(blup, mse, fitted, solution.peak.sigma2 > 0, notes)
+        island = None
+        if self.weights is not None:
+            notes += graph_notes(self.areas, self.weights)
+            island = find_islands(self.weights)
+        source = mse_source(kind, options.rounds, options.seed)
+        return Fit(
+            **self.fields(self.results(prediction, notes, island), blup.coefficients, blup.root),
+            method=options.method,
+            sigma2=float(blup.sigma2 * self.data.scale**2),
+            rho=float(blup.rho) if options.spatial else None,
+            loglik=self.loglik(solution.peak),
+            _internals=Internals(fitted, solution.peak.objective, bool(options.transform), source),
+        )
 
-    def loglik(self, solution: Solution) -> float:
+    def loglik(self, peak: Blup) -> float:
         """Of the direct estimates on their own scale, so that AIC can judge a transform too."""
-        data = solution.peak.data
+        data = peak.data
         jacobian = np.log(self.given.direct[data.sampled]).sum() if self.options.transform else 0
-        return data.loglik_in_units(solution.peak.loglik) - float(jacobian)
+        return data.loglik_in_units(peak.loglik) - float(jacobian)
 
     def _check_estimable(self, in_fit: np.ndarray) -> None:
         names = self.design.names
@@ -120,36 +137,35 @@ class Problem:
                 "has no sampled area, merge it with another."
             )
 
-    def _results(
-        self, solution: Solution, fitted: Parameters, mse: np.ndarray, kind: str
+    def predict(
+        self, blup: Blup, mse: np.ndarray, fitted: Recipe, has_effects: bool, notes: list[Note]
+    ) -> Prediction:
+        """In the response's units. What that shows is added to the ``notes``."""
+        log, spread = self.options.transform == "log", self.sample.spread
+        # With no sign of area effects, their size cannot be said to follow the level.
+        growth = spread.growth if spread and has_effects else None
+        if log:
+            mse = np.where(self.design.complete, mse, 0.0)
+            notes += log_scale_notes(self.areas, self.data.unit**2 * mse)
+        return predict(blup, mse, fitted, growth, log, self.options.lower)
+
+    def results(
+        self, prediction: Prediction, notes: list[Note], island: np.ndarray | None
     ) -> Results:
         areas, options, sample = self.areas, self.options, self.sample
         complete, log = self.design.complete, options.transform == "log"
-        # With no sign of area effects, their size cannot be said to follow the level.
-        growth = sample.spread.growth if sample.spread and solution.peak.sigma2 > 0 else None
-        notes = [*solution_notes(solution, kind, options.spatial)]
-        if log:
-            mse = np.where(complete, mse, 0.0)
-            notes += log_scale_notes(areas, self.data.unit**2 * mse)
         if options.lower is not None:
             too_low = self.data.exact & (self.given.direct < options.lower)
             frames.refuse(areas, too_low, f"An exact estimate is below lower={options.lower:g}")
-        prediction = predict(solution.blup, mse, fitted, growth, log, options.lower)
-        prediction = replace(
-            prediction,
-            value=np.where(complete, prediction.value, np.nan),
-            mse=np.where(complete, prediction.mse, np.nan),
-        )
         flags = {"no_predictor": ~complete, "unsampled": ~self.data.sampled, "exact": sample.zero}
-        if self.weights is not None:
-            notes += graph_notes(areas, self.weights)
-            flags["island"] = find_islands(self.weights)
-        notes += data_notes(areas, self.given, complete)
+        if island is not None:
+            flags["island"] = island
+        notes = [*notes, *data_notes(areas, self.given, complete)]
         if sample.expansion is not None and not log:
             notes += size_notes(self.design.x, sample.expansion, self.data.sampled)
         stand_ins = (self.sizes, relative_sizes(areas), sample.plots, np.ones(len(areas)))
         return Results(
-            prediction,
+            prediction.only(complete),
             direct=np.where(
                 sample.zero, frames.numbers(areas, self.formula.response), self.given.direct
             ),
@@ -161,41 +177,27 @@ class Problem:
             notes=tuple(notes),
         )
 
-    def _labelled(self, solution: Solution, fitted: Parameters, results: Results, kind: str) -> Fit:
-        """The fit, with a warning for each serious note."""
-        areas, options, data, blup = self.areas, self.options, self.data, solution.blup
+    def fields(
+        self, results: Results, coefficients: np.ndarray, root: np.ndarray
+    ) -> dict[str, Any]:
+        """What every area-level fit holds, with a warning for each serious note."""
+        areas, name, response = self.areas, self.options.name, self.formula.response
         notes = [*results.value_notes(areas), *results.notes]
-        warn_of(options.name, notes)
-        params, root = data.coefficients_in_units(blup.coefficients, blup.root)
+        warn_of(name, notes)
+        params, root = self.data.coefficients_in_units(coefficients, root)
         spread = self.sample.spread
-        errors_from = {
-            "bootstrap": f"bootstrap, {options.rounds:,} rounds with seed {options.seed}",
-            **dict.fromkeys(("integrated", "rescued"), "averaged over the likelihood"),
+        return {
+            "formula": self.formula.text,
+            "name": name,
+            "params": pd.Series(params, self.design.names),
+            "bse": pd.Series(np.linalg.norm(root, axis=1), self.design.names),
+            "estimates": results.columns(name, areas.index),
+            "sampling_var": pd.Series(results.variance, areas.index),
+            "notes": tuple(note.text for note in notes),
+            "effect_scale": None if spread is None else pd.Series(spread.relative, areas.index),
+            "_variance_source": self.sample.source,
+            "_smoothed": self.sample.plots is not None,
+            "_response": pd.Series(frames.numbers(areas, response), name=response),
+            "_ids": frames.likely_ids(areas),
+            "_results": results,
         }
-        return Fit(
-            formula=self.formula.text,
-            method=options.method,
-            name=options.name,
-            params=pd.Series(params, self.design.names),
-            bse=pd.Series(np.linalg.norm(root, axis=1), self.design.names),
-            sigma2=float(blup.sigma2 * data.scale**2),
-            rho=float(blup.rho) if options.spatial else None,
-            loglik=self.loglik(solution),
-            estimates=results.columns(options.name, areas.index),
-            sampling_var=pd.Series(results.variance, areas.index),
-            notes=tuple(note.text for note in notes),
-            effect_scale=None if spread is None else pd.Series(spread.relative, areas.index),
-            _variance_source=self.sample.source,
-            _smoothed=self.sample.plots is not None,
-            _response=pd.Series(
-                frames.numbers(areas, self.formula.response), name=self.formula.response
-            ),
-            _ids=frames.likely_ids(areas),
-            _results=results,
-            _internals=Internals(
-                fitted,
-                solution.peak.objective,
-                bool(options.transform),
-                errors_from.get(kind, "second-order"),
-            ),
-        )

@@ -9,8 +9,9 @@ likelihood. Here each value is weighted by its restricted likelihood, with flat 
 The sum runs over an even grid in (log σ², artanh ρ), outwards until the weights are negligible.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from itertools import product
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -23,6 +24,52 @@ NEGLIGIBLE = 7.0  # in log weight
 # With very few areas the mean of σ² is infinite, so the grid ends this far above the highest peak.
 HEADROOM = np.log(100)
 
+State = TypeVar("State")
+
+
+class Predictor(Protocol):
+    @property
+    def eblup(self) -> np.ndarray: ...
+
+    @property
+    def plug_in_mse(self) -> np.ndarray: ...
+
+
+def walk(
+    at: Callable[[np.ndarray], tuple[float, State] | None],
+    starts: np.ndarray,
+    steps: np.ndarray,
+    negligible: float = NEGLIGIBLE,
+) -> Iterator[tuple[float, State]]:
+    """The log weight and the state of each node that matters, on a grid through the first start.
+
+    ``at`` gives None outside the range. A parameter with a step of 0 stays where it is.
+    """
+    moves = list(product(*[(-1, 0, 1) if step else (0,) for step in steps]))
+    offsets = np.rint((starts - starts[0]) / np.where(steps, steps, np.inf))
+    waiting, top = [tuple(offset) for offset in offsets[::-1]], -np.inf
+    seen: set[tuple[float, ...]] = set()
+    while waiting:
+        if (node := waiting.pop()) in seen:
+            continue
+        seen.add(node)
+        found = at(starts[0] + steps * node)
+        if found is not None and found[0] >= top - negligible:
+            top = max(top, found[0])
+            waiting += [tuple(np.add(node, move)) for move in moves]
+            yield found
+
+
+def averaged_mse(nodes: Iterable[tuple[float, Predictor]], estimate: np.ndarray) -> np.ndarray:
+    """From log weights and their states, of which only one is held at a time."""
+    top, total, weights = -np.inf, np.zeros_like(estimate), 0.0
+    for height, state in nodes:
+        fade, top = np.exp(min(top - height, 0.0)), max(top, height)
+        weight = np.exp(height - top)
+        total = fade * total + weight * (state.plug_in_mse + (state.eblup - estimate) ** 2)
+        weights = fade * weights + weight
+    return total / weights
+
 
 def integrated_mse(
     at: Callable[[float, float], Blup],
@@ -33,26 +80,14 @@ def integrated_mse(
 ) -> np.ndarray:
     """``curvature`` is by parameter, at the first of the ``peaks`` from which the grid grows."""
     starts = np.array([[np.log(peak.sigma2), np.arctanh(peak.rho)] for peak in peaks])
-    steps = np.minimum(STEP / np.sqrt(curvature), LONGEST_STEPS)
+    steps = np.minimum(STEP / np.sqrt(curvature), LONGEST_STEPS) * [1, rho_limit > 0]
     highest = starts[:, 0].max() + HEADROOM
-    moves = list(product((-1, 0, 1), (-1, 0, 1) if rho_limit else (0,)))
-    waiting = [tuple(np.rint((start - starts[0]) / steps)) for start in starts[::-1]]
-    seen: set[tuple[float, ...]] = set()
-    top, total, weights = -np.inf, np.zeros_like(estimate), 0.0
-    while waiting:
-        node = waiting.pop()
-        log_sigma2, angle = starts[0] + steps * node
-        rho = float(np.tanh(angle))
-        if node in seen or log_sigma2 > highest or abs(rho) > rho_limit + 1e-9:
-            continue
-        seen.add(node)
+
+    def weighted(point: np.ndarray) -> tuple[float, Blup] | None:
+        log_sigma2, rho = point[0], float(np.tanh(point[1]))
+        if log_sigma2 > highest or abs(rho) > rho_limit + 1e-9:
+            return None
         state = at(float(np.exp(log_sigma2)), rho)
-        height = state.objective + log_sigma2 / 2 + np.log1p(-(rho**2))
-        if height < top - NEGLIGIBLE:
-            continue
-        fade, top = np.exp(min(top - height, 0.0)), max(top, height)
-        weight = np.exp(height - top)
-        total = fade * total + weight * (state.plug_in_mse + (state.eblup - estimate) ** 2)
-        weights = fade * weights + weight
-        waiting += [(node[0] + across, node[1] + up) for across, up in moves]
-    return total / weights
+        return state.objective + log_sigma2 / 2 + np.log1p(-(rho**2)), state
+
+    return averaged_mse(walk(weighted, starts, steps), estimate)

@@ -57,6 +57,11 @@ class Regression:
         other.y = y
         return other
 
+    def with_precision(self, precision: np.ndarray) -> "Regression":
+        other = copy(self)
+        other.precision = precision
+        return other
+
     def values_in_units(self, values: np.ndarray) -> np.ndarray:
         return self.unit * (self.x @ self._start / self.scale + values)
 

@@ -56,9 +56,12 @@ class Results:
             gap / abs(total) if abs(total) > error else np.nan, gap / error if error else 0.0
         )
 
-    def value_notes(self, areas: pd.DataFrame, check_total: bool = True) -> Iterator[Note]:
+    def value_notes(
+        self, areas: pd.DataFrame, check_total: bool = True, signed: bool = False
+    ) -> Iterator[Note]:
+        """``signed`` says that the quantity is known to have negative values."""
         value, lower = self.prediction.value, self.prediction.lower
-        if (value < 0).any() and not (self.direct < 0).any() and np.isinf(lower):
+        if (value < 0).any() and not (signed or (self.direct < 0).any()) and np.isinf(lower):
             yield Note(
                 f"The estimate is negative in {frames.name_rows(areas, value < 0)}, though no "
                 "direct estimate is. If the quantity cannot be negative, pass lower=0.",

@@ -9,6 +9,8 @@ import numpy as np
 import shapely
 
 from geosae.crs import metres_per_unit
+from geosae.errors import InputError
+from geosae.neighbours.limits import MOST_TOUCHING, MOST_TOUCHING_EACH, batches
 
 # A gap is a hairline up to this many metres, and up to this share of a typical polygon's width.
 HAIRLINE_METRES = 1.0
@@ -37,23 +39,41 @@ def contiguous_pairs(
     size = len(outlines)
     if size == 1:
         return np.zeros(0, int), np.zeros(0, int)
-    links = Graph.build_contiguity(outlines, rook=rook).adjacency.index
-    focal, neighbour = (links.get_level_values(level).to_numpy(np.int64) for level in (0, 1))
-    known = (focal * size + neighbour)[focal < neighbour]
-
     shapes = level_shapes(outlines)
     if tolerance is None:
         width = float(np.sqrt(np.median(shapely.area(shapes))))
         tolerance = min(HAIRLINE_METRES, HAIRLINE_SHARE * width)
     tree = shapely.STRtree(shapes)
-    first, second = tree.query(shapes, "dwithin", tolerance)
-    near = np.setdiff1d((first * size + second)[first < second], known, assume_unique=True)
+    near = _near_pairs(tree, tolerance)
+
+    links = Graph.build_contiguity(outlines, rook=rook).adjacency.index
+    focal, neighbour = (links.get_level_values(level).to_numpy(np.int64) for level in (0, 1))
+    known = (focal * size + neighbour)[focal < neighbour]
+    near = np.setdiff1d(near, known, assume_unique=True)
 
     first, second = near // size, near % size
     linked = np.zeros(len(near), bool) if rook else _nothing_between(tree, first, second)
     rest = np.flatnonzero(~linked)
     linked[rest] = _share_an_edge(shapes[first[rest]], shapes[second[rest]], tolerance)
     return np.divmod(np.concatenate([known, near[linked]]), size)
+
+
+def _near_pairs(tree: shapely.STRtree, tolerance: float) -> np.ndarray:
+    """Each pair within the tolerance, as first × size + second. It stops if there are too many."""
+    size = len(tree)
+    most = max(MOST_TOUCHING, MOST_TOUCHING_EACH * size)
+    pairs, links = [], 0
+    for batch in batches(size, most // 4):
+        first, second = tree.query(tree.geometries[batch], "dwithin", tolerance)
+        first += batch.start
+        pairs.append((first * size + second)[first < second])
+        if (links := links + 2 * len(pairs[-1])) > most:
+            raise InputError(
+                f"The {size:,} areas touch or overlap so many others that they have at least "
+                f"{links:,} links, and the limit for contiguity is {most:,}. Is a polygon repeated "
+                'in many rows, or is tolerance= too large? For areas that overlap, use "knn".'
+            )
+    return np.concatenate(pairs)
 
 
 def _nothing_between(tree: shapely.STRtree, first: np.ndarray, second: np.ndarray) -> np.ndarray:

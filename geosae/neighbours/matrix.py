@@ -11,6 +11,9 @@ from geosae.errors import InputError, check_choice, listing, warn
 from geosae.inputs.frames import name_rows
 from geosae.inputs.geometry import has_geometry
 from geosae.neighbours.graph import build_links, settle_islands, unique_labels
+from geosae.neighbours.limits import check_links
+
+FEWER_LINKS = "Use contiguity or a few nearest neighbours, or set the weakest weights to zero."
 
 
 def weights_among(areas: pd.DataFrame, weights: Any, groups: list[np.ndarray]) -> list[Any]:
@@ -18,16 +21,19 @@ def weights_among(areas: pd.DataFrame, weights: Any, groups: list[np.ndarray]) -
     if isinstance(weights, str):
         return [weights] * len(groups)
     rows: np.ndarray = np.arange(len(areas))
-    if _is_labelled(weights):  # a table of several periods has each label once a period
+    if labels_of(weights) is not None:  # a table of several periods has each label once a period
         rows, labels = areas.index.to_flat_index().factorize()
         areas = pd.DataFrame(index=labels if len(labels) < len(areas) else areas.index)
     links = _links(areas, weights)
     return [links[rows[group]][:, rows[group]] for group in groups]
 
 
-def _is_labelled(weights: Any) -> bool:
-    labelled = ("id_order", "unique_ids")
-    return isinstance(weights, pd.DataFrame) or any(hasattr(weights, name) for name in labelled)
+def labels_of(weights: Any) -> pd.Index | None:
+    """The areas of a graph or a square frame; None for weights that go by position."""
+    if isinstance(weights, pd.DataFrame):
+        return weights.index
+    names = (name for name in ("id_order", "unique_ids") if hasattr(weights, name))
+    return next((pd.Index(getattr(weights, name)) for name in names), None)
 
 
 def weights_matrix(areas: pd.DataFrame, weights: Any, islands: str) -> sparse.csr_array:
@@ -76,10 +82,12 @@ def _links(areas: pd.DataFrame, weights: Any) -> sparse.csr_array:
     if isinstance(weights, pd.DataFrame):
         return _by_label(areas, _sparse(weights.to_numpy()), weights.index, weights.columns)
     if hasattr(weights, "id_order"):  # a libpysal W
+        check_links(sum(map(len, weights.neighbors.values())), FEWER_LINKS)
         labels = pd.Index(weights.id_order)
         return _by_label(areas, _sparse(weights.sparse), labels, labels)
     if hasattr(weights, "unique_ids"):  # a libpysal Graph
         adjacency = weights.adjacency
+        check_links(int(np.count_nonzero(adjacency.to_numpy())), FEWER_LINKS)
         index = adjacency.index.remove_unused_levels()
         matrix = sparse.csr_array((adjacency.to_numpy(float), index.codes), shape=index.levshape)
         return _by_label(areas, matrix, *index.levels)
@@ -94,8 +102,14 @@ def _links(areas: pd.DataFrame, weights: Any) -> sparse.csr_array:
 
 def _sparse(weights: Any) -> sparse.csr_array:
     try:
-        given = weights if sparse.issparse(weights) else np.asarray(weights, dtype=float)
+        given: Any = weights if sparse.issparse(weights) else np.asarray(weights)
+        if given.dtype.kind not in "biuf" or given.dtype == np.float16:
+            given = given.astype(float)
+        count = given.nnz if sparse.issparse(given) else int(np.count_nonzero(given))
+        check_links(count, FEWER_LINKS)
         return sparse.csr_array(given, dtype=float, copy=True)
+    except InputError:
+        raise
     except (TypeError, ValueError):
         raise InputError(
             'weights= takes "queen", "rook", a libpysal Graph or W, or a square matrix of '

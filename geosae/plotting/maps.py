@@ -1,4 +1,4 @@
-"""Choropleth maps."""
+"""The choropleth of one column."""
 
 from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING, Any
@@ -6,15 +6,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from geosae.errors import InputError
-from geosae.inputs import frames, geometry
-from geosae.plotting.classes import class_labels, round_breaks
+from geosae.errors import InputError, check_number
+from geosae.inputs import frames
+from geosae.plotting import canvas
+from geosae.plotting.meaning import split_column, value_column, with_units
+from geosae.plotting.scales import Scale, scale_for
+from geosae.plotting.series import read_series
+from geosae.plotting.sheet import SWATCHES, Sheet, class_entries, hatch_entry, line_colours
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-NO_VALUE = {"facecolor": "#e4e4e4", "edgecolor": "#777777", "hatch": "//////", "linewidth": 0.3}
-MOST_CATEGORIES = 20
+ALIASES = {"ec": "edgecolor", "edgecolors": "edgecolor", "lw": "linewidth"}
+ALIASES |= {"linewidths": "linewidth", "fc": "facecolor"}
 
 
 def map(
@@ -24,97 +28,111 @@ def map(
     ax: "Axes | None" = None,
     breaks: Iterable[float] | None = None,
     cmap: Any = None,
+    kind: str | None = None,
     title: str | None = None,
+    units: str | None = None,
     legend: bool = True,
+    cv_limit: float | None = None,
+    regions: Any = None,
+    scale_bar: bool = True,
+    crs: Any = None,
     **style: Any,
 ) -> "Axes":
-    """Draw a column as a choropleth. Areas with no value are grey and hatched.
+    """Draw a column as a choropleth. Areas with no value are grey and cross-hatched.
 
     Parameters
     ----------
+    column
+        A column, or a model's prefix for its estimates: ``"sfh"`` is ``"sfh_eblup"``.
     ax
         The axes to draw on; by default those of a new figure.
     breaks
         The values at which the colour changes, so that several maps can share a scale. By
-        default they are round numbers near the column's quantiles.
+        default they are round numbers that suit the kind of column.
     cmap
         A matplotlib colour map, or its name.
-    title
-        By default the column's name.
+    kind
+        What the column holds, if not what its name and values suggest: ``"sequential"``,
+        ``"difference"``, ``"cv"``, ``"ser"``, ``"efficiency"``, ``"error"``, ``"probability"``,
+        ``"count"`` or ``"category"``.
+    title, units
+        By default what the column holds, and its units if a ``<name>_units`` column states them.
+    cv_limit
+        Hatch the areas whose estimate has a CV over this many per cent, or an unknown one.
+    regions
+        Larger regions to outline: a column that names them, or a layer of polygons.
+    scale_bar
+        Drawn if there is a CRS, and its scale varies by under 10% across the map.
+    crs
+        The CRS to draw in. By default degrees are drawn in an equal-area projection, unless the
+        axes already hold something.
     style
         Passed to geopandas, such as ``edgecolor`` or ``linewidth``.
     """
-    import matplotlib as mpl
-    from matplotlib.patches import Patch
-
-    outlines = geometry.polygons(areas, "A map")
-    codes, labels, ordered = _classify(areas, column, breaks)
+    style = {ALIASES.get(option, option): value for option, value in style.items()}
+    if crs is None and "transform" in style:  # as with cartopy, which does its own projecting
+        crs = getattr(areas, "crs", None)
+    sheet = Sheet(areas, crs, regions, ax)
+    if isinstance(column, str) and column not in areas.columns:
+        column = value_column(areas, column)
+    scale = scale_for(areas, column, breaks, cmap, kind=kind)
     if clash := sorted({"color", "facecolor", "scheme", "k", "vmin", "vmax"}.intersection(style)):
         raise InputError(
             f"Choose the classes with breaks= and the colours with cmap=, not {clash[0]}=."
         )
-    if isinstance(cmap, str) and cmap not in mpl.colormaps:
-        raise InputError(
-            f"There is no colour map {cmap!r}. {frames.suggestion(cmap, mpl.colormaps)}"
-        )
-    palette = mpl.colormaps.get_cmap(cmap or ("viridis" if ordered else "tab20"))
-    steps = np.arange(len(labels))
-    is_ramp = palette.N > MOST_CATEGORIES or ordered
-    colours = palette(steps / max(len(labels) - 1, 1) if is_ramp else steps % palette.N)
-    if ax is None:
-        from matplotlib import pyplot
+    limit = None if cv_limit is None else check_number("cv_limit", cv_limit, positive=True)
+    cv = None if limit is None else _cv_of(areas, column)
+    ax = canvas.axes_for(ax, style.pop("figsize", None) or sheet.figure_size(), "compressed")
 
-        size = style.pop("figsize", None) or figure_size(outlines)
-        ax = pyplot.subplots(figsize=size, layout="compressed")[1]
-
-    known = codes >= 0
-    style = {"edgecolor": "#00000050", "linewidth": min(0.4, 5 / len(areas) ** 0.5)} | style
-    handles = [Patch(facecolor=colour) for colour in colours]
+    width, known = sheet.width_on(ax), scale.codes >= 0
+    placing = {option: style[option] for option in ("zorder", "transform") if option in style}
     if known.any():
-        outlines[known].plot(ax=ax, color=colours[codes[known]], **style)
-    if ordered:
-        handles, labels = handles[::-1], labels[::-1]
-    if not known.all():
-        outlines[~known].plot(ax=ax, **NO_VALUE)
-        handles.append(Patch(**NO_VALUE))  # type: ignore[arg-type]
-        labels.append("No value")
+        _fill(ax, sheet, scale, {"linewidth": sheet.line_width(width)} | style)
+    sheet.blank(ax, ~known, width, **placing)
+    alpha = style.get("alpha")
+    entries = class_entries(scale, alpha=alpha if np.isscalar(alpha) else None)
+    if cv is not None and limit is not None:
+        sheet.hatch(ax, known & ~(cv <= limit), scale, **placing)
+        entries.append(hatch_entry(limit, np.isnan(cv[known]).any()))
+    sheet.finish(ax, width, **placing)
+    if scale_bar and "transform" not in style:
+        sheet.scale_bar(ax)
+    units = scale.units if units is None else str(units)
     if legend:
-        key = ax.legend(handles, labels, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
-        for text in key.get_texts():
-            text.set_parse_math(False)
-    ax.set_title(str(column) if title is None else title, parse_math=False)
-    ax.set_axis_off()
-    ax.margins(0.01)
+        canvas.add_legend(ax, entries, units, ncols=1 + (len(entries) > 13), **SWATCHES)
+    default = scale.name if legend else with_units(scale.name, units)
+    canvas.set_title(ax, default if title is None else title)
     return ax
 
 
-def figure_size(outlines: Any) -> tuple[float, float]:
-    """Inches that fit the map's shape, with room for a title and a legend."""
-    west, south, east, north = outlines.total_bounds
-    return 10.0, float(np.clip(8.2 * (north - south) / (east - west) + 0.6, 3, 8))
+def _fill(ax: "Axes", sheet: Sheet, scale: Scale, style: dict[str, Any]) -> None:
+    known = scale.codes >= 0
+    style = {"edgecolor": line_colours(scale.colours)[scale.codes]} | style
+    for option, value in style.items():
+        if isinstance(value, np.ndarray | pd.Series | list) and len(value) == len(known):
+            is_rgb = "color" in option and all(isinstance(part, int | float) for part in value)
+            style[option] = value if is_rgb else np.asarray(value)[known]
+    try:
+        sheet.outlines[known].plot(
+            ax=ax, color=np.array(scale.colours)[scale.codes[known]], **style
+        )
+    except AttributeError as error:
+        option = str(error).rpartition("unexpected keyword argument ")[2].strip("'")
+        if option not in style:
+            raise
+        own = [*(map.__kwdefaults__ or {}), "edgecolor", "linewidth", "alpha", "figsize"]
+        raise InputError(
+            f"{option}= is no option of a map or of geopandas. {frames.suggestion(option, own)}"
+        ) from None
 
 
-def _classify(
-    areas: pd.DataFrame, column: Hashable, breaks: Iterable[float] | None
-) -> tuple[np.ndarray, list[str], bool]:
-    """Each area's class, or −1 for no value; the classes' labels; whether they are ordered."""
-    given = frames.column(areas, column)
-    if pd.api.types.infer_dtype(given) in ("string", "categorical", "boolean"):
-        codes, categories = pd.factorize(given, sort=True)
-        if len(categories) > MOST_CATEGORIES:
-            raise InputError(
-                f"{column!r} has {len(categories):,} categories, and a map can tell "
-                f"{MOST_CATEGORIES} apart. If it holds numbers, convert it."
-            )
-        return codes, [str(category) or "(empty)" for category in categories], False
-    values = frames.numbers(areas, column)
-    known = np.isfinite(values)
-    if not known.any():
-        return np.full(len(values), -1), [], True
-    if breaks is not None and not np.iterable(breaks):
-        raise InputError(f"breaks= takes the values at which the colour changes, not {breaks!r}.")
-    edges = round_breaks(values) if breaks is None else np.array(list(breaks), dtype=float)
-    if not (np.diff(edges) > 0).all():
-        raise InputError("breaks= takes numbers in rising order.")
-    codes = np.where(known, np.searchsorted(edges, values, side="right"), -1)
-    return codes, class_labels(edges, values[known]), True
+def _cv_of(areas: pd.DataFrame, column: Hashable) -> np.ndarray:
+    estimator, part = split_column(areas, column)
+    if estimator is not None and not part.startswith("slope"):
+        return read_series(areas, estimator)[0].cv
+    if f"{column}_cv" not in areas.columns:
+        raise InputError(
+            f"cv_limit= needs the CV of {column!r}. Map an estimator's column, such as "
+            f"'fh_eblup', or add the CV in per cent as '{column}_cv'."
+        )
+    return frames.numbers(areas, f"{column}_cv")

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
 from functools import partial
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -43,7 +44,7 @@ def pixel_means(
             continue
         tiling = Tiling(zones, chosen, first.grid.tile_shape(first.block))
         results = run_tasks(
-            partial(_patch_sums, sources, summer, width),
+            partial(_tile_sums, sources, summer, width),
             patches(zones, tiling, fractional),
             total=len(tiling.tiles),
             label=f"Reading {first.name}",
@@ -51,12 +52,18 @@ def pixel_means(
             executor=executor,
         )
         with closing(results):
-            for zone, sums in results:
+            for zone, sums in chain.from_iterable(results):
                 totals[zone] += sums
     inside, with_data = totals[:, :2].T
     cover = on_raster * with_data / np.where(inside > 0, inside, 1)
     check_cover(areas, on_raster, cover, " with ".join(source.name for source in sources), prefix)
     return totals[:, 2:] / np.where(with_data > 0, with_data, np.nan)[:, None], cover
+
+
+def _tile_sums(
+    sources: Sequence[Source], summer: Summer, width: int, patch: Patch
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    return [_patch_sums(sources, summer, width, batch) for batch in patch.batches()]
 
 
 def _patch_sums(

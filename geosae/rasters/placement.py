@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
 from pyproj import CRS
 
+from geosae.crs import horizontal, metres_per_unit
 from geosae.errors import InputError, warn
 from geosae.inputs import frames, geometry
 from geosae.rasters.grid import Grid
@@ -15,6 +17,9 @@ from geosae.rasters.zones import Zones
 
 # An area draws a warning when less than these shares of it are on the raster, or have data.
 ENOUGH_ON_RASTER, ENOUGH_DATA = 0.999, 0.9
+# A straight edge is taken to bend in another CRS no more than a circle of this radius does.
+BEND_RADIUS, SHORTEST_STEP = 1e6, 100.0  # metres
+BEND_PIXELS = 0.01
 
 
 def place_zones(areas: pd.DataFrame, outlines: Any, source: Source) -> tuple[Zones, np.ndarray]:
@@ -48,6 +53,30 @@ def check_cover(
         )
 
 
+def densified(outlines: Any, error: float) -> Any:
+    """With enough vertices that in another CRS an edge strays by about ``error`` metres."""
+    shapes = np.array(outlines.values)
+    unit = metres_per_unit(outlines.crs)
+    step = max(np.sqrt(8 * BEND_RADIUS * error), SHORTEST_STEP) / unit
+    # An outline that is longer than any on Earth has the wrong CRS, and would fill the memory.
+    chosen = np.ptp(shapely.bounds(shapes).reshape(-1, 2, 2), axis=1).max(axis=1) * unit < 5e7
+    if outlines.crs.is_geographic:  # an edge from 179° to −179° is meant the short way round
+        parts, owner = shapely.get_parts(shapes, return_index=True)
+        rings, part = shapely.get_rings(parts, return_index=True)
+        xy, ring = shapely.get_coordinates(rings, return_index=True)
+        jump = np.abs(np.diff(xy[:, 0])) * (np.diff(ring) == 0)
+        chosen[owner[part[ring[1:][(jump > 300) & (jump < 360)]]]] = False
+    shapes[chosen] = shapely.segmentize(shapes[chosen], step)
+    return gpd.GeoSeries(shapes, crs=outlines.crs)
+
+
+def _bends(source: CRS | None, target: CRS | None) -> bool:
+    """Whether a straight line in the one is curved in the other."""
+    if source is None or target is None or horizontal(source) == horizontal(target):
+        return False
+    return not all(crs.is_geographic and not crs.is_derived for crs in (source, target))
+
+
 def _crs(grid: Grid) -> CRS | None:
     return None if grid.crs is None else CRS(grid.crs).to_2d()
 
@@ -60,6 +89,9 @@ def _runs_to_360(grid: Grid) -> bool:
 
 def _zones(areas: pd.DataFrame, outlines: Any, grid: Grid) -> Zones:
     crs = _crs(grid)
+    if crs is not None and _bends(outlines.crs, crs):
+        pixel = abs(grid.transform.determinant) ** 0.5 * metres_per_unit(crs)
+        outlines = densified(outlines, BEND_PIXELS * pixel)
     shapes = np.asarray(geometry.reprojected(outlines, crs, "areas", "raster").values)
     bounds = shapely.bounds(shapes)
     if (lost := ~np.isfinite(bounds).all(axis=1)).any():

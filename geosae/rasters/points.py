@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from functools import partial
-from numbers import Integral
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,7 +12,7 @@ from geosae.errors import InputError, warn
 from geosae.inputs import frames, geometry
 from geosae.inputs.frames import Frame
 from geosae.rasters.placement import place_points
-from geosae.rasters.sources import Source, open_raster
+from geosae.rasters.sources import Source, open_raster, open_stack
 from geosae.rasters.zonal import zonal
 from geosae.tasks import run_tasks
 
@@ -41,33 +40,25 @@ def extract(
 
 
 def predictors(
-    areas: Frame, plots: Plots, rasters: Mapping[str, Any], *, executor: Executor | None = None
+    areas: Frame,
+    plots: Plots,
+    rasters: Mapping[str, Any],
+    *,
+    nodata: float | Mapping[str, float] | None = None,
+    executor: Executor | None = None,
 ) -> tuple[Frame, Plots]:
     """The areas with each raster's mean, and the plots with its value, under the raster's name.
 
     ``rasters`` maps a name to a raster, or to a raster and a band such as ``("stack.tif", 2)``.
+    ``nodata`` replaces the files' nodata values: one number for all, or a mapping by name.
     The areas also get ``<name>_cover``, as from :func:`geosae.zonal`.
     """
-    for name, source in open_stack(rasters).items():
+    for name, source in open_stack(rasters, nodata).items():
         plots = extract(plots, source, name=name, executor=executor)
         found = zonal(areas, source, name=name, executor=executor)
         columns = {name: found[f"{name}_mean"], f"{name}_cover": found[f"{name}_cover"]}
         areas = frames.append(areas, {key: values.to_numpy() for key, values in columns.items()})
     return areas, plots
-
-
-def open_stack(rasters: Mapping[str, Any]) -> dict[str, Source]:
-    if not isinstance(rasters, Mapping) or not rasters:
-        raise InputError('The rasters are a mapping by name, such as {"canopy": "canopy.tif"}.')
-    sources = {}
-    for name, raster in rasters.items():
-        with_band = (
-            isinstance(raster, tuple) and len(raster) == 2 and isinstance(raster[1], Integral)
-        )
-        sources[frames.check_prefix(name)] = (
-            open_raster(*raster) if with_band else open_raster(raster)
-        )
-    return sources
 
 
 def values_at(plots: pd.DataFrame, source: Source, executor: Executor | None) -> np.ndarray:

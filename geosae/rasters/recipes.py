@@ -1,6 +1,6 @@
 """Rasters that are computed from others as they are read, and never written."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -10,7 +10,7 @@ from pyproj import CRS
 
 from geosae.errors import InputError, check_choice, warn
 from geosae.rasters.request import number_list
-from geosae.rasters.sources import Pixels, Source, open_raster
+from geosae.rasters.sources import Pixels, Source, open_stack
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,6 +46,7 @@ def canopy_height(
     water: float | Iterable[float] = 11,
     cap: float | None = 35,
     resampling: str = "bilinear",
+    nodata: float | Mapping[str, float] | None = None,
 ) -> Source:
     """A canopy height model for :func:`geosae.zonal`, after Cao et al. (2022).
 
@@ -63,9 +64,13 @@ def canopy_height(
         Greater heights are dropped as faults. None keeps them.
     resampling
         How the terrain is read on another grid: ``"bilinear"`` or ``"nearest"``.
+    nodata
+        In place of the files' nodata values: one number for all, or a mapping such as
+        ``{"terrain": -9999}``.
     """
-    top, ground = open_raster(surface), open_raster(terrain)
-    cover = None if land_cover is None else open_raster(land_cover)
+    given = {"surface": surface, "terrain": terrain}
+    found = open_stack(given if land_cover is None else given | {"land_cover": land_cover}, nodata)
+    top, ground, cover = found["surface"], found["terrain"], found.get("land_cover")
     for other in filter(None, (ground, cover)):
         if (other.grid.crs is None) != (top.grid.crs is None):
             raise InputError(f"Only one of the rasters {top.name} and {other.name} has a CRS.")

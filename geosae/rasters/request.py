@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from itertools import pairwise
+from itertools import islice, pairwise
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ from geosae.rasters.grid import Grid
 STREAMED = ("count", "sum", "mean", "std", "min", "max", "range")
 WHOLE_POLYGON = ("median", "majority", "minority", "unique")
 PERCENTILE = re.compile(r"percentile_(100|[0-9]{1,2}(\.[0-9]+)?)")
-MOST_CLASSES = 1_000
+MOST_CLASSES, MOST_CLASS_NUMBERS = 1_000, 200_000_000
 
 
 def is_statistic(name: object) -> bool:
@@ -118,10 +118,22 @@ class Request:
         return grid.pixel_areas() / SQUARE_METRES.get(self.unit, 1.0)
 
 
+class NotClasses(InputError):
+    """A raster has too many values, or fractional ones, to take each as a class."""
+
+
+def check_class_numbers(areas: int, classes: int) -> None:
+    if areas * classes > MOST_CLASS_NUMBERS:
+        raise InputError(
+            f"{classes:,} bins or classes in {areas:,} areas are more than the limit of "
+            f"{MOST_CLASS_NUMBERS:,} numbers. Use fewer, or take the areas in parts."
+        )
+
+
 def number_list(values: Any, option: str) -> np.ndarray:
-    listed = list(values) if isinstance(values, Iterable) else [None]
+    listed = list(islice(values, MOST_CLASSES + 1)) if isinstance(values, Iterable) else [None]
     if not all(isinstance(value, Real) for value in listed):
-        raise InputError(f"{option}= takes a list of numbers, not {values!r}.")
+        raise InputError(f"{option}= takes a list of numbers, not {values!r:.200}.")
     result = np.array(listed, dtype=float)
     if not 0 < len(result) <= MOST_CLASSES or np.isnan(result).any():
         raise InputError(f"{option}= takes from 1 to {MOST_CLASSES:,} numbers, none of them NaN.")

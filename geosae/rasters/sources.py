@@ -6,10 +6,10 @@ A source holds paths and settings but no pixels and no open file, so it can be s
 import os
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.windows import Window
 
 from geosae.errors import InputError, listing, warn
+from geosae.inputs import frames
 from geosae.rasters import resample
 from geosae.rasters.grid import TILE_PIXELS, Grid
 
@@ -163,8 +164,31 @@ def _opened(path: str) -> Iterator[Any]:
         raise InputError(f"The raster {path} cannot be read: {error.__cause__ or error}") from None
 
 
+def open_stack(rasters: Mapping[str, Any], nodata: Any = None) -> dict[str, Source]:
+    """Rasters by name. ``nodata`` is one value for all the files, or a mapping by name."""
+    if not isinstance(rasters, Mapping) or not rasters:
+        raise InputError('The rasters are a mapping by name, such as {"canopy": "canopy.tif"}.')
+    if not isinstance(nodata, Mapping):
+        nodata = {
+            name: nodata for name, raster in rasters.items() if not isinstance(raster, Source)
+        }
+    if unknown := [name for name in nodata if name not in rasters]:
+        raise InputError(
+            f"nodata= names {unknown[0]!r}, which is not one of the rasters. "
+            f"{frames.suggestion(unknown[0], rasters)}"
+        )
+    return {
+        frames.check_prefix(name): open_raster(raster, None, nodata.get(name))
+        for name, raster in rasters.items()
+    }
+
+
 def open_raster(raster: Any, band: int | None = None, nodata: float | None = None) -> Source:
-    """A source from a path, an open dataset, a list of either, or a recipe."""
+    """A source from a path, an open dataset, a list of either, those with a band, or a recipe."""
+    if isinstance(raster, tuple) and len(raster) == 2 and isinstance(raster[1], Integral):
+        if band not in (None, raster[1]):
+            raise InputError(f"The raster comes with band {raster[1]}, and band= is {band!r}.")
+        raster, band = raster
     if isinstance(raster, Source):
         if band is not None or nodata is not None:
             raise InputError("band= and nodata= apply to files, not to a computed raster.")
@@ -208,7 +232,10 @@ def _open_file(raster: Any, band: int | None, nodata: float | None) -> RasterFil
                 raise InputError(f"The raster {path} is not georeferenced.")
             bands = sum(kind != ColorInterp.alpha for kind in file.colorinterp)
             if band is None and bands > 1:
-                warn(f"{path} has {bands} bands, and the first is used. Choose one with band=.")
+                warn(
+                    f"{path} has {bands} bands, and the first is used. Choose one with band=, or "
+                    "where there is no such option, give the raster as a pair such as (path, 2)."
+                )
             if band is not None and band not in file.indexes:
                 raise InputError(f"{path} has bands 1 to {file.count}, and no band {band!r}.")
             at = int(band or 1) - 1

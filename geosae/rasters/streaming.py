@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
-from geosae.errors import InputError
 from geosae.rasters import sums
 from geosae.rasters.grid import Grid
-from geosae.rasters.request import MOST_CLASSES, Request, Slots
+from geosae.rasters.request import MOST_CLASSES, NotClasses, Request, Slots, check_class_numbers
 from geosae.rasters.runs import Edges, Runs, centre_runs, fractional_runs
 from geosae.rasters.sources import Source
 from geosae.rasters.sums import Totals
@@ -19,6 +19,8 @@ from geosae.tasks import run_tasks
 
 # A covered share below this, of a pixel or of a zone smaller than one, is rounding error.
 SLIVER = 1e-9
+# Outlines are taken in batches that cross about this many pixels, however much they overlap.
+BATCH_CROSSINGS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,17 @@ class Patch:
     edges: Edges
     zone: np.ndarray  # for each part in ``edges``
     smallest: np.ndarray | None  # for each part, when pixels count by their covered share
+
+    def batches(self) -> Iterator["Patch"]:
+        """The patch with some of its parts at a time."""
+        spans = np.abs(self.edges.ends[:, 2:] - self.edges.ends[:, :2])
+        across, down = np.minimum(spans, [self.window.width, self.window.height]).T
+        crossings = down if self.smallest is None else down + across
+        batch = (np.bincount(self.edges.part, crossings).cumsum() // BATCH_CROSSINGS)[
+            self.edges.part
+        ]
+        for own in np.split(np.arange(len(batch)), np.flatnonzero(np.diff(batch)) + 1):
+            yield replace(self, edges=self.edges.take(own))
 
     def runs(self) -> Runs:
         shape = self.window.height, self.window.width
@@ -97,14 +110,20 @@ def stream(
         summarise, tiles(), total=count, label=label, unit="tile", executor=executor
     )
     with closing(results):
-        for zone, more in results:
-            totals.add(zone, more)
+        for zone, more in chain.from_iterable(results):
             if request.all_classes:
-                _check_classes(np.array(list(totals.slots)))
+                met = totals.slots.keys() | more.slots.keys()
+                _check_classes(np.array(list(met)))
+                check_class_numbers(len(chosen), len(met))
+            totals.add(zone, more)
 
 
-def summarise(tile: Tile) -> tuple[np.ndarray, Totals]:
-    """The zones that have pixels in a tile, and their totals there."""
+def summarise(tile: Tile) -> list[tuple[np.ndarray, Totals]]:
+    """The zones that have pixels in a tile, and their totals there, in batches."""
+    return [_summarise(replace(tile, patch=patch)) for patch in tile.patch.batches()]
+
+
+def _summarise(tile: Tile) -> tuple[np.ndarray, Totals]:
     runs = tile.patch.runs()
     zones, zone = np.unique(tile.patch.zone[runs.part], return_inverse=True)
     totals = Totals(sums.no_moments(len(zones)), {})
@@ -160,7 +179,7 @@ def _values_in(values: np.ndarray, valid: np.ndarray, runs: Runs) -> np.ndarray:
 
 def _check_classes(found: np.ndarray) -> None:
     if len(found) > MOST_CLASSES or (found % 1 != 0).any():
-        raise InputError(
+        raise NotClasses(
             f"classes=True needs a raster of at most {MOST_CLASSES:,} whole numbers, and this one "
             "seems to be continuous. Use bins=, or list the classes."
         )

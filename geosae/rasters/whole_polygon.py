@@ -18,7 +18,7 @@ from geosae.rasters.grid import Grid
 from geosae.rasters.request import Request
 from geosae.rasters.sources import Source
 from geosae.rasters.zones import Zones
-from geosae.tasks import run_tasks
+from geosae.tasks import MOST_THREADS, local_threads, run_tasks
 
 MOST_PIXELS = 100_000_000
 
@@ -70,20 +70,23 @@ def whole_polygon_stats(
     names = [*request.whole_polygon, *request.add_stats]
     table = np.full((len(chosen), len(names)), np.nan)
     wanted = np.flatnonzero(chosen).tolist()
-    results = run_tasks(
-        _summarise,
-        map(task, wanted),
-        total=len(wanted),
-        label=f"Reading {source.name}",
-        unit="area",
-        executor=executor,
-    )
+    # The threads together hold no more pixels than one polygon may have.
+    threads = MOST_PIXELS // size[wanted].prod(axis=1).max(initial=1)
     # rasterio switches warnings off and on as it rasterises. On several threads it can leave them
     # off, and the user would miss ours.
-    with warnings.catch_warnings(), closing(results):
+    with warnings.catch_warnings(), local_threads(int(np.clip(threads, 1, MOST_THREADS))) as pool:
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
-        for result, zone in zip(results, wanted, strict=True):
-            table[zone] = [np.nan if result[name] is None else result[name] for name in names]
+        results = run_tasks(
+            _summarise,
+            map(task, wanted),
+            total=len(wanted),
+            label=f"Reading {source.name}",
+            unit="area",
+            executor=pool if executor is None else executor,
+        )
+        with closing(results):
+            for result, zone in zip(results, wanted, strict=True):
+                table[zone] = [np.nan if result[name] is None else result[name] for name in names]
     return dict(zip(names, table.T, strict=True))
 
 

@@ -12,7 +12,7 @@ from geosae.inputs import frames, geometry
 from geosae.inputs.frames import Frame
 from geosae.rasters import whole_polygon
 from geosae.rasters.placement import check_cover, place_zones
-from geosae.rasters.request import Request, value_label
+from geosae.rasters.request import Request, check_class_numbers, value_label
 from geosae.rasters.sources import open_raster
 from geosae.rasters.streaming import stream
 from geosae.rasters.sums import AREA, COUNT, INSIDE, MAX, MIN, SQUARES, SUM, Totals, no_moments
@@ -43,8 +43,8 @@ def zonal(
     Parameters
     ----------
     raster
-        A path, a list of tiles on one grid, or :func:`geosae.canopy_height`. The polygons are
-        reprojected to its CRS.
+        A path, a list of tiles on one grid, either with a band as in ``("stack.tif", 2)``, or
+        :func:`geosae.canopy_height`. The polygons are reprojected to its CRS.
     stats
         ``count``, ``sum``, ``mean``, ``std``, ``min``, ``max`` and ``range`` work at any size.
         ``median``, ``percentile_<q>``, ``majority``, ``minority`` and ``unique`` read each
@@ -78,6 +78,7 @@ def zonal(
     """
     request = Request(stats, add_stats, bins, closed, classes, unit)
     outlines = geometry.polygons(areas, "A zonal summary")
+    check_class_numbers(len(areas), len(request.labels))
     source = open_raster(raster, band, nodata)
     name = frames.check_prefix(source.name if name is None else name)
     zones, on_raster = place_zones(areas, outlines, source)

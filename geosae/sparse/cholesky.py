@@ -18,9 +18,11 @@ class Pattern:
         self, size: int, rows: np.ndarray, columns: np.ndarray, order: np.ndarray | None = None
     ) -> None:
         self.size, self.rows, self.columns = size, rows, columns
-        if order is None:
-            order = symbolic.fill_reducing_order(size, rows, columns)
-        self.order, self.nodes, self.places = symbolic.analyse(rows, columns, order)
+        chosen = symbolic.fill_reducing_order(size, rows, columns) if order is None else order
+        self.order, self.nodes, self.places = symbolic.analyse(rows, columns, chosen)
+        if order is None:  # one with a given order is derived from a pattern that has passed
+            steps = symbolic.factor_steps(self.nodes)
+            symbolic.check_factor(steps, symbolic.MOST_FACTOR_STEPS, "steps")
         on_diagonal = np.flatnonzero(rows == columns)
         self.diagonal = np.empty(size, np.int64)
         self.diagonal[rows[on_diagonal]] = on_diagonal
@@ -46,6 +48,11 @@ class Pattern:
     def trace(self, first: np.ndarray, second: np.ndarray) -> float:
         """The trace of a product, of which one matrix has no entries off the pattern."""
         return float(2 * (first @ second) - first[self.diagonal] @ second[self.diagonal])
+
+    def check_coupled(self) -> None:
+        """Refuse before a fit what `coupled_inverse` would refuse after it."""
+        entries = 4 * int(self.nodes.panel_start[-1])
+        symbolic.check_factor(entries, symbolic.MOST_FACTOR_ENTRIES, "numbers")
 
     def coupled_inverse(
         self, first: np.ndarray, link: np.ndarray, second: np.ndarray
@@ -78,11 +85,18 @@ class Factor:
 
     def solve(self, sides: np.ndarray) -> np.ndarray:
         """The matrix's inverse times a two-dimensional array."""
+        return self._solve(sides, True)
+
+    def draw(self, noise: np.ndarray) -> np.ndarray:
+        """Columns whose covariance is the matrix's inverse, from standard normal ones."""
+        return self._solve(noise, False)
+
+    def _solve(self, sides: np.ndarray, whole: bool) -> np.ndarray:
         order = self.pattern.order
         ordered = np.ascontiguousarray(sides.take(order, axis=0), dtype=np.float64)
         result = np.empty_like(ordered)  # serves as the solver's work space first
         arguments = numeric.fortran_arguments(sides.shape[1])
-        numeric.solve(self.pattern.nodes, self.store, ordered, result, arguments)
+        numeric.solve(self.pattern.nodes, self.store, ordered, result, arguments, whole)
         result[order] = ordered
         return result
 

@@ -153,12 +153,20 @@ def invert(
 
 @compiled
 def solve(
-    nodes: Supernodes, store: np.ndarray, sides: np.ndarray, work: np.ndarray, slots: np.ndarray
+    nodes: Supernodes,
+    store: np.ndarray,
+    sides: np.ndarray,
+    work: np.ndarray,
+    slots: np.ndarray,
+    whole: bool,
 ) -> None:
-    """Solve in place for the columns of ``sides``, which BLAS sees as its transpose."""
+    """Solve in place for the columns of ``sides``, which BLAS sees as its transpose.
+
+    Unless ``whole``, only with the factor's transpose.
+    """
     a, gathered = np.intp(slots.ctypes.data), np.intp(work.ctypes.data)
     count, columns = len(nodes.update_at), sides.shape[1]
-    for step in range(2 * count):
+    for step in range(0 if whole else count, 2 * count):
         forward = step < count
         node = step if forward else 2 * count - 1 - step
         width, depth, _ = _enter(nodes, node, slots)

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import spilu
 from geosae.compiled import compiled
 from geosae.errors import InputError
 
-MOST_FACTOR_ENTRIES = 1_000_000_000
+MOST_FACTOR_ENTRIES, MOST_FACTOR_STEPS = 1_000_000_000, 1_000_000_000_000
 
 
 class Supernodes(NamedTuple):
@@ -71,11 +71,7 @@ def analyse(
     last, widths = column_start[1:] - 1, np.diff(column_start)
     depths = heights[last] - 1
     panels = (widths + depths) * widths
-    if panels.sum() > MOST_FACTOR_ENTRIES:
-        raise InputError(
-            f"These weights need a factor of {panels.sum():,} numbers, and the limit is "
-            f"{MOST_FACTOR_ENTRIES:,}. Link each area to fewer, nearer neighbours."
-        )
+    check_factor(int(panels.sum()), MOST_FACTOR_ENTRIES, "numbers")
     owner = np.repeat(np.arange(len(widths)), widths)
     above = np.where(parent[last] < 0, -1, owner[parent[last]])
     first_child, next_sibling, update_at, scratch_size = _plan_updates(above, depths)
@@ -96,6 +92,20 @@ def analyse(
     _list_rows(nodes, *_group(high, size), entry_owner, above)
     _place_entries(nodes, *_group(entry_owner, len(widths)), low, high, places)
     return order, nodes, places
+
+
+def factor_steps(nodes: Supernodes) -> int:
+    """About how many additions and multiplications one factorisation takes."""
+    widths, depths = np.diff(nodes.column_start), np.diff(nodes.below_start).astype(float)
+    return int(((widths + depths) ** 3 - depths**3).sum() / 3)
+
+
+def check_factor(needed: int, most: int, unit: str) -> None:
+    if needed > most:
+        raise InputError(
+            f"These weights need a factor of {needed:,} {unit}, and the limit is {most:,}. "
+            "Link each area to fewer, nearer neighbours, or fit regions apart."
+        )
 
 
 def _ranks(

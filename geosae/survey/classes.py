@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -10,18 +11,22 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from geosae.errors import InputError, listing, warn
+from geosae.errors import InputError, held_warnings, listing, warn
 from geosae.inputs import frames, geometry
 from geosae.inputs.ids import id_column, loose_key, match_ids
 from geosae.inputs.sizes import equal_area
+from geosae.rasters.placement import densified
 from geosae.rasters.points import values_at
-from geosae.rasters.sources import open_raster
+from geosae.rasters.request import MOST_CLASSES, NotClasses
+from geosae.rasters.sources import Source, open_raster
 from geosae.rasters.zonal import zonal
 from geosae.survey.membership import assign_plots
 from geosae.survey.sample import Sample
 
 # Shares may miss 1 by this much, as rounded ones do.
 ROUNDING = 0.02
+SLIVER_SHARE = 0.01
+OVERLAY_METRES = 0.1  # how far an edge may stray as it is reprojected
 AS_NUMBER = str.maketrans("mp", "-.")  # as zonal statistics spell them in a column's name
 TABLE_FILES = (".csv", ".txt", ".xlsx", ".parquet", ".gpkg", ".shp", ".geojson")
 
@@ -60,7 +65,9 @@ def read_classes(
         )
     if not isinstance(source, pd.DataFrame):
         raster = open_raster(source)
-        area, labels, amount = _from_raster(areas, raster, executor)
+        if column is not None and not given:
+            _check_absent(plots, column, raster, option)
+        area, labels, amount = _from_raster(areas, raster, option, executor)
         found = None if own is None else pd.Series(values_at(own, raster, executor))
     elif column is None:
         raise InputError(f"With a table or polygons as {option}=, name their column in strata=.")
@@ -178,15 +185,42 @@ def _from_table(
     return np.pad(area, padding), pd.concat([labels[used], others]), np.pad(amount, padding)
 
 
+def _check_absent(plots: pd.DataFrame, column: Hashable, raster: Source, option: str) -> None:
+    """A raster has no column to check the name against, so a misspelt one could pass."""
+    names = {str(name).strip().casefold(): name for name in [*plots.columns, *plots.index.names]}
+    lack = f"The plots have no column {column!r}"
+    of_regions = option == "region_weights"  # whose fit_on= needs some name
+    other = "give fit_on= a name unlike their columns'" if of_regions else "leave out strata="
+    if near := get_close_matches(str(column).strip().casefold(), names, n=1, cutoff=0.75):
+        raise InputError(
+            f"{lack}. Did you mean {names[near[0]]!r}? To take their classes from the raster "
+            f"{raster.name}, {other}."
+        )
+    if not of_regions:
+        warn(
+            f"{lack}, so each takes the class of its pixel in {raster.name}. If so meant, {other}."
+        )
+
+
 def _from_raster(
-    areas: pd.DataFrame, raster: Any, executor: Executor | None
+    areas: pd.DataFrame, raster: Source, option: str, executor: Executor | None
 ) -> tuple[np.ndarray, pd.Series, np.ndarray]:
     geometry.polygons(areas, "Taking shares from a raster")
     ids = frames.likely_ids(areas)  # so that a warning can name the areas
     bare = areas[[*([] if ids is None else [ids.name]), areas.active_geometry_name]]
-    found = zonal(
-        bare, raster, stats=(), name="class", classes=True, unit="share", executor=executor
-    )
+    try:
+        with held_warnings() as held:
+            found = zonal(
+                bare, raster, stats=(), name="class", classes=True, unit="share", executor=executor
+            )
+    except NotClasses:
+        raise InputError(
+            f"{option}= needs a raster of at most {MOST_CLASSES:,} whole numbers, and "
+            f"{raster.name} seems to be continuous. Classify it first, or use it as a predictor."
+        ) from None
+    for message, category in held:  # the user gets no column of cover
+        instead = f"The shares of {option}= there are of the pixels with data."
+        warn(message.replace("class_cover is the share with data.", instead), category)
     shares = found.drop(columns=[*bare.columns, "class_cover"]).fillna(0)
     values = [name.removeprefix("class_").translate(AS_NUMBER) for name in shares.columns]
     area, at = np.nonzero(shares.to_numpy())
@@ -198,10 +232,12 @@ def _from_overlay(
 ) -> tuple[np.ndarray, pd.Series, np.ndarray]:
     labels = id_column(regions, column, f"polygons of {option}=")
     outlines = geometry.polygons(areas, "An overlay")
-    others = geometry.reprojected(
-        geometry.polygons(regions, f"{option}="), outlines.crs, option, "areas"
-    )
-    both = equal_area(pd.concat([outlines, others]))
+    others = geometry.polygons(regions, f"{option}=")
+    straight = geometry.reprojected(others, outlines.crs, option, "areas")
+    layers = [outlines, others]
+    if outlines.crs is not None:
+        layers = [densified(layer, OVERLAY_METRES).to_crs(outlines.crs) for layer in layers]
+    both = equal_area(pd.concat(layers))
     own, shapes = np.split(shapely.make_valid(np.asarray(both.values)), [len(areas)])
     region, area = shapely.STRtree(own).query(shapes, predicate="intersects")
     amount = shapely.area(own)[area]
@@ -209,6 +245,11 @@ def _from_overlay(
     cut = ~shapely.contains(shapes[region], own[area])
     amount[cut] = shapely.area(shapely.intersection(own[area[cut]], shapes[region[cut]]))
     amount[amount < 1e-9 * shapely.area(own)[area]] = 0  # slivers along shared borders
+    # A border that two CRSs have by the same vertices bends apart, and that is no share either.
+    thin = np.flatnonzero((amount > 0) & (amount < SLIVER_SHARE * shapely.area(own)[area]))
+    whole = np.asarray(outlines.values)[area[thin]]
+    shared = shapely.intersection(whole, shapely.make_valid(straight.to_numpy())[region[thin]])
+    amount[thin[shapely.area(shared) < 1e-9 * shapely.area(whole)]] = 0
     covered = np.bincount(area, amount, len(areas)) / shapely.area(own)
     if (odd := (covered > 0) & (np.abs(covered - 1) > 0.05)).any():
         warn(

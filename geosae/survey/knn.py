@@ -12,7 +12,8 @@ from geosae.errors import InputError, check_count, listing, warn
 from geosae.inputs import frames
 from geosae.inputs.frames import Frame
 from geosae.rasters.pixelwise import BATCH_PIXELS, pixel_means
-from geosae.rasters.points import open_stack, values_at
+from geosae.rasters.points import values_at
+from geosae.rasters.sources import open_stack
 from geosae.survey.indirect import append_indirect
 from geosae.survey.means import ratio
 from geosae.survey.nearest import Neighbours, best_k, left_out_errors, neighbours
@@ -21,6 +22,8 @@ from geosae.survey.predictors import check_units, read_formula
 from geosae.survey.resampling import LEAST_ROUNDS, Bootstrap, Resampler
 from geosae.survey.sample import read_sample, require_plots
 from geosae.tasks import run_tasks
+
+MOST_ROUND_NUMBERS = 500_000_000
 
 
 def knn(
@@ -31,6 +34,7 @@ def knn(
     *,
     on: Hashable | None = None,
     k: int | None = None,
+    nodata: float | Mapping[str, float] | None = None,
     rounds: int = 100,
     seed: int = 0,
     executor: Executor | None = None,
@@ -49,6 +53,8 @@ def knn(
         equally large units with the predictors, which belong to areas as the plots do.
     k
         By default, the one from 1 to 50 that best predicts each plot from the others.
+    nodata
+        In place of the raster files' nodata values: one number for all, or a mapping by name.
     rounds, seed
         Of the bootstrap, which draws the plots again and keeps k.
 
@@ -64,8 +70,16 @@ def knn(
     )
     if not parsed.predictors:
         raise InputError("Nearest neighbours need a predictor in the formula.")
+    frames.check_frame(areas)
     frames.check_frame(plots, "plots")
-    sources = None if isinstance(units, pd.DataFrame) else open_stack(units)
+    if settings.rounds * (rows := max(len(plots), len(areas))) > MOST_ROUND_NUMBERS:
+        raise InputError(
+            f"{rounds:,} rounds of {rows:,} plots or areas are more than the limit of "
+            f"{MOST_ROUND_NUMBERS:,} numbers. Use fewer rounds=."
+        )
+    if isinstance(units, pd.DataFrame) and nodata is not None:
+        raise InputError("nodata= applies to rasters. In a table of units, empty those cells.")
+    sources = None if isinstance(units, pd.DataFrame) else open_stack(units, nodata)
     if sources is not None:
         if absent := [key for key in parsed.predictors if key not in sources]:
             raise InputError(

@@ -39,7 +39,9 @@ class PlainFormula:
         return plots
 
     def plots(self, sample: Sample) -> Plots:
-        x = np.array(sample.values[1:]).reshape(len(self.predictors), len(sample.rows))
+        x = np.array(sample.values[1 : len(self.columns)]).reshape(
+            len(self.predictors), len(sample.rows)
+        )
         return Plots(x, sample.values[0], self.intercept, sample.plot, sample.area)
 
 

@@ -86,6 +86,17 @@ def read_sample(
     return Sample(plots, rows, values, plot, area, count, bool((placed & ~used).any()), on)
 
 
+def refuse_overlaps(areas: pd.DataFrame, sample: Sample) -> None:
+    """A model of plots gives each the effect of one area."""
+    shared = np.bincount(sample.plot)[sample.plot] > 1
+    frames.refuse(
+        areas,
+        np.bincount(sample.area[shared], minlength=len(areas)) > 0,
+        "Plots lie in more than one area",
+        "A model of plots needs areas that do not overlap, or ids that place each plot.",
+    )
+
+
 def require_plots(sample: Sample, least: int, purpose: str, what: str = "plots") -> None:
     if len(sample.rows) < least:
         raise InputError(

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from geosae.models.covariance import Covariance, Product, Sums
+from geosae.models.covariance import Covariance, MixedCovariance, Product, Sums
 from geosae.models.prediction import Prediction
 
 
@@ -58,18 +58,7 @@ class _ToGiven(_Adjusted):
         return times
 
 
-@dataclass(frozen=True)
-class _Mixed(Covariance):
-    """The sum of independent errors, each scaled by area."""
-
-    parts: list[tuple[np.ndarray, Covariance]]
-
-    def __len__(self) -> int:
-        return len(self.parts[0][0])
-
-    def product(self) -> Product:
-        products = [(scale[:, None], part.product()) for scale, part in self.parts]
-        return lambda columns: np.sum([s * times(s * columns) for s, times in products], axis=0)
+_Mixed = MixedCovariance  # its name in fits that were pickled by version 0.2
 
 
 def readiness(prediction: Prediction, how: str) -> np.ndarray:
@@ -124,7 +113,7 @@ def as_part(
     mse = np.maximum(part.mse, of_split + from_whole)
     own = np.sqrt(np.maximum(mse - from_whole, 0) / np.where(part.mse > 0, part.mse, 1.0))
     scales = [(np.nan_to_num(own), part.covariance), (np.nan_to_num(shares), whole.covariance)]
-    return part.moved(part.value + shares * gaps, mse, _Mixed(scales))
+    return part.moved(part.value + shares * gaps, mse, MixedCovariance(scales))
 
 
 def _operators(

@@ -10,6 +10,7 @@ import shapely
 from geosae.errors import InputError, warn
 from geosae.inputs import frames, geometry
 from geosae.inputs.groups import By, Groups, read_groups
+from geosae.inputs.ids import id_column
 from geosae.inputs.sizes import SIZE_HINT, means_totals, read_sizes
 from geosae.models.attach import results_of, rows_in_fit
 from geosae.models.covariance import Sums
@@ -51,7 +52,7 @@ def aggregate(
     Returns
     -------
     One row a group: the ``by`` columns, ``<name>_areas`` and ``<name>_size``, the direct
-    estimate and its ``_se`` where every area has one, and the fit's seven columns.
+    estimate with its ``_var`` and ``_se`` where each area has one, and the fit's seven columns.
 
     Examples
     --------
@@ -69,6 +70,7 @@ def aggregate(
     weights = weights if as_total else weights / extent[groups.codes]
     sums, prediction = Sums(rows, groups.codes, weights, len(groups)), results.prediction
 
+    check_times(areas, groups, fit)
     value = sums.add(prediction.value[rows])
     if (incomplete := np.isnan(value)).any():
         lacking = frames.name_rows(areas, np.isnan(prediction.value[rows]))
@@ -89,6 +91,7 @@ def aggregate(
             f"{name}_areas": np.bincount(groups.codes),
             f"{name}_size": extent,
             f"{response}": direct,
+            f"{response}_var": direct_se**2,
             f"{response}_se": direct_se,
             f"{name}_eblup": value,
             f"{name}_rmse": rmse,
@@ -113,6 +116,20 @@ def sizes_for(
     if (sizes := results_of(fit).sizes) is None:
         raise InputError(f"Adding estimates up needs the sizes of the areas. {SIZE_HINT}")
     return sizes[rows]
+
+
+def check_times(table: pd.DataFrame, groups: Groups, fit: AnyFit) -> None:
+    """Warn where a group holds several times of a space-time fit."""
+    if (time := getattr(fit, "_time", None)) is not None and time in [
+        *table.columns,
+        *table.index.names,
+    ]:
+        times = id_column(table, time, "rows").groupby(groups.codes).nunique().to_numpy()
+        if (times > 1).any():
+            warn(
+                f"Several values of {time!r} are taken together in {groups.name(times > 1)}, so an "
+                f"area counts once for each. For one estimate a time, put {time!r} in by=."
+            )
 
 
 def _outlines(areas: pd.DataFrame, groups: Groups) -> list[shapely.Geometry]:

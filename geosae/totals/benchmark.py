@@ -18,8 +18,9 @@ from geosae.models.fit import AnyFit, Fit, GroupedFit
 from geosae.models.notes import Note, warn_of
 from geosae.models.prediction import Prediction
 from geosae.models.results import Results
+from geosae.models.summary import call_text
 from geosae.totals import adjustment
-from geosae.totals.aggregate import sizes_for
+from geosae.totals.aggregate import check_times, sizes_for
 
 SomeFit = TypeVar("SomeFit", Fit, GroupedFit)
 ByGroup: TypeAlias = float | Mapping[Any, float] | pd.Series
@@ -62,9 +63,16 @@ def benchmark(
     name
         The prefix of the new fit's columns; by default the old one.
     """
+    step = call_text(benchmark, **locals())
     areas, results = in_fit_order(areas, fit), results_of(fit)
     how, prediction = check_choice("how", how, HOW), results.prediction
     groups = read_groups(areas, by)
+    check_times(areas, groups, fit)
+    if totals is None and isinstance(fit, Fit) and fit._model[0] == "trend":
+        raise InputError(
+            "A trend has no direct totals to meet: one year's visits are too few, and not weighted "
+            "by strata. Pass that year's totals=."
+        )
     of_totals = results.of_totals or means_totals(size)
     sizes = sizes_for(areas, 1 if of_totals else size, fit, np.arange(len(areas)))
     as_zero = check_choice("unsampled", unsampled, ("keep", "zero")) == "zero"
@@ -118,6 +126,7 @@ def benchmark(
                 f"{targets[far][0]:.6g} against {before[far][0]:.6g}. Check their units and size=."
             )
             notes.append(Note(text, serious=True))
+    fit = replace(fit, _call=f"{fit._call}\n{step}")
     return _with(areas, fit, moved, notes, name, sizes=sizes, weights=sizes, of_totals=of_totals)
 
 

@@ -1,0 +1,1 @@
+"""Hierarchical Bayes Fay-Herriot, and what the Bayesian models share."""

@@ -1,0 +1,103 @@
+"""What geosae's columns mean, for a reader who has the file and not the manual."""
+
+import pandas as pd
+
+from geosae.inputs.estimates import INDIRECT, estimator_names, flagged
+from geosae.models.fit import AnyFit
+from geosae.outputs.parameters import model_of, year_of
+from geosae.plotting.meaning import stated_units
+
+# By suffix. {} stands for the column of the estimate.
+OF_ANY = {
+    "cv": "Coefficient of variation of {}: its error in per cent of its absolute value",
+    "flag": "Why {} calls for care, such as unsampled; else empty",
+    "units": "Units of {}",
+    "re": "Relative efficiency of {}: the compared estimator's variance over its own",
+    "rmse_pct": "Error of {} in per cent of the compared estimate",
+    "n_apparent": "Plots that the compared estimator would need to be as precise as {}",
+    "n_gain": "Apparent sample size of {}, less the real one",
+}
+OF_SURVEY = {
+    "var": "Sampling variance of {}",
+    "se": "Standard error of {}",
+    "n": "Number of the area's plots behind {}",
+    "n_forest": "Number of plots with forest behind {}",
+    "expansion": "Size that the mean was multiplied by to give {}",
+    "var_factor": "Known factor in the variance of {}, which models do not smooth",
+    "var_correction": "Multiplier that adds the regression's error to the variance of {}",
+}
+OF_INDIRECT = {
+    "var": "Mean squared error of {}; it holds on average over areas",
+    "se": "Root mean squared error of {}; it holds on average over areas",
+    "n": "Number of plots in the area",
+    "gamma": "Weight of the direct estimate in {}",
+    "k": "Number of nearest plots averaged for {}",
+    "var_bootstrap": "Bootstrap variance of {}, which leaves out its bias",
+    "cover": "Share of the area that has data in all the rasters behind {}",
+}
+OF_MODEL = {
+    "rmse": "Root mean squared error of {}",
+    "lo": "Lower end of the 95% interval of {}",
+    "hi": "Upper end of the 95% interval of {}",
+    "ser": "Standard error ratio: the RMSE of {} over the direct standard error; below 1 is a gain",
+    "prob": "Posterior probability that the true value behind {} exceeds the chosen threshold",
+    "slope": "Yearly change in {}",
+    "slope_rmse": "Root mean squared error of the yearly change in {}",
+    "slope_lo": "Lower end of the 95% interval of the yearly change in {}",
+    "slope_hi": "Upper end of the 95% interval of the yearly change in {}",
+    "slope_prob": "Probability that the yearly change in {} is an increase",
+    "areas": "Number of areas added up for {}",
+    "size": "Size of the areas added up for {}",
+    "shrinkage": "Weight of the area's own direct estimate in {}",
+    "loo": "What {} would be from the other areas alone",
+    "loo_rmse": "Error of the leave-one-out value of {}, as a guess of the direct estimate",
+    "residual": "Standardised leave-one-out residual of the model behind {}",
+    "cook": "Cook's distance: how far the area sways the regression behind {}",
+}
+# {} stands for the raster.
+OF_RASTER = {
+    "cover": "Share of the area that has data in the raster {}",
+    "count": "Number of the area's pixels that have data in the raster {}",
+    "sum": "Sum of the raster {} over the area",
+    "mean": "Mean of the raster {} over the area",
+    "std": "Standard deviation of the raster {} over the area",
+    "min": "Least value of the raster {} in the area",
+    "max": "Greatest value of the raster {} in the area",
+    "range": "Greatest less least value of the raster {} in the area",
+    "median": "Median of the raster {} over the area",
+    "majority": "Commonest value of the raster {} in the area",
+    "minority": "Rarest value of the raster {} in the area",
+    "unique": "Number of distinct values of the raster {} in the area",
+}
+
+
+def describe(areas: pd.DataFrame, fits: list[AnyFit]) -> dict[str, str]:
+    """A line for each column that geosae's naming explains, in the order of the columns."""
+    lines: dict[str, str] = {}
+    estimators = estimator_names(areas)
+    for column in areas.columns:
+        raster, _, part = column.rpartition("_")
+        if part in OF_RASTER and f"{raster}_cover" in areas.columns:
+            lines[column] = OF_RASTER[part].format(raster)
+    models = {fit.name: _origin(fit) for fit in fits}
+    for name in estimators:
+        if (estimate := f"{name}_eblup") in areas.columns:
+            line, parts = f"Model estimate{models.get(name, '')}", OF_MODEL
+        elif f"{name}_se" not in areas.columns:  # the user's own, of which little is known
+            estimate, line, parts = name, "Estimate", {"var": "Variance of {}"}
+        elif flagged(areas, name, INDIRECT).any():
+            estimate, line, parts = name, "Indirect estimate, from other areas' plots", OF_INDIRECT
+        else:
+            estimate, line, parts = name, "Design-based estimate from the area's plots", OF_SURVEY
+        lines |= {f"{name}_{k}": text.format(estimate) for k, text in (OF_ANY | parts).items()}
+        lines[estimate] = line + _units(areas, name)
+    return {column: lines[column] for column in areas.columns if column in lines}
+
+
+def _origin(fit: AnyFit) -> str:
+    when = "" if (year := year_of(fit)) is None else f" for {year:g}"
+    return f"{when} ({model_of(fit)}: {fit.formula})"
+
+
+def _units(areas: pd.DataFrame, name: str) -> str:
+    return f", in {units}" if (units := stated_units(areas, name)) else ""

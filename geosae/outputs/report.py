@@ -1,0 +1,153 @@
+"""One HTML page that explains a set of estimates, and needs no network."""
+
+import re
+from collections.abc import Hashable
+from dataclasses import replace
+from datetime import UTC, datetime
+from importlib.resources import files
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from geosae.errors import InputError
+from geosae.models.summary import p_value
+from geosae.outputs import report_findings as findings
+from geosae.outputs import report_record as record
+from geosae.outputs.parameters import Fits
+from geosae.outputs.report_cautions import cautions, diagnostics_of, is_adjusted, with_names
+from geosae.outputs.report_figures import figures
+from geosae.outputs.report_subject import CV_LIMIT, Subject, is_smoothed, read_subject
+from geosae.outputs.report_table import area_table
+from geosae.outputs.staging import read_target, staged
+from geosae.plotting.readouts import Label
+
+if TYPE_CHECKING:
+    from markupsafe import Markup
+
+FLAG = re.compile(r"(?<![^ (])--[a-z-]+(?: \w+)?")
+RULES = {"": "", "aic": "it lowers the AIC", "pvalue": "its p-value is too high"}
+
+
+def report(
+    areas: pd.DataFrame,
+    fits: Fits,
+    path: str | PathLike[str],
+    *,
+    title: str | None = None,
+    label: Label = None,
+    n: Hashable | None = None,
+    units: str | None = None,
+) -> None:
+    """Write a report of one fit or several: a single HTML file that needs no network.
+
+    It opens with what was estimated, the precision gained, the model that the data favour and
+    what to worry about. Then come maps, diagnostics, a table of the areas, and the calls and
+    versions that would repeat the fits. What does not apply to a fit is left out.
+
+    Parameters
+    ----------
+    areas
+        The frame that was fitted, or some of its rows.
+    fits
+        A fit, or a list of fits of one response. The report leads with the one that the
+        likelihood ratio or the AIC favours, or else with the first.
+    path
+        A file that ends in ``.html``. It is written whole or not at all.
+    title
+        The page's heading.
+    label
+        The column that names an area, or a list of them. By default a name and an id, if the
+        areas seem to have them, or else the index.
+    n
+        A column of plot counts; by default ``<response>_n``.
+    units
+        Of the response; by default those in a column ``<response>_units``.
+    """
+    target = _checked_path(path)
+    if title is not None and not isinstance(title, str):
+        raise InputError(f"title= must be text, not {title!r}.")
+    text = page(read_subject(areas, fits, label, n, units), record.Run(), title)
+    with staged(target.parent) as scratch:
+        write_page(text, scratch / target.name)
+
+
+def write_page(text: str, path: Path) -> None:
+    # A file name on the command line can hold bytes that are no text.
+    path.write_text(text, encoding="utf-8", errors="backslashreplace")
+
+
+def page(subject: Subject, run: record.Run, title: str | None) -> str:
+    from jinja2 import Environment, StrictUndefined
+
+    diagnostics = diagnostics_of(subject)
+    urgent, technical, further = cautions(subject, diagnostics)
+    fits = {model.title: model.fit for model in subject.lead_first if model.fit}
+    source, css, js = (
+        files(__package__).joinpath(f"report.{kind}").read_text(encoding="utf-8")
+        for kind in ("html", "css", "js")
+    )
+    engine = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    engine.filters["whole_flags"] = _whole_flags
+    return engine.from_string(source).render(
+        css=css,
+        js=js,
+        title=title or f"Small area estimates of {subject.quantity}",
+        today=f"{datetime.now(UTC):%Y-%m-%d}",
+        subject=subject,
+        run=run,
+        findings=findings,
+        cv_limit=CV_LIMIT,
+        smoothed=is_smoothed(subject.fit),
+        urgent=[with_names(subject, text) for text in [*run.warnings, *map(run.spell, urgent)]],
+        technical=[with_names(subject, run.spell(text)) for text in technical],
+        further=[(models, with_names(subject, run.spell(text))) for models, text in further],
+        figures=figures(subject),
+        tested=subject.fit.name in diagnostics,
+        checks=[
+            (heading, is_adjusted(fit), diagnostics[fit.name]._repr_html_())
+            for heading, fit in fits.items()
+            if fit.name in diagnostics
+        ],
+        summaries=[
+            (heading, replace(fit, notes=tuple(map(run.spell, fit.notes))).summary()._repr_html_())
+            for heading, fit in fits.items()
+        ],
+        selection=None if run.selection is None else _selection_table(run.selection),
+        table=area_table(subject),
+        calls=record.calls(subject),
+        frame=record.frame_text(subject.areas),
+        inputs=record.input_table(run.inputs),
+        versions=record.versions(),
+    )
+
+
+def _whole_flags(text: str) -> "Markup":
+    """Escaped text in which a browser breaks no line inside an option such as --zero-var."""
+    from markupsafe import Markup, escape
+
+    return Markup(FLAG.sub(r'<span class="flag">\g<0></span>', str(escape(text))))
+
+
+def _selection_table(path: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "Formula": path["formula"],
+            "Term dropped": path["dropped"],
+            "Because": path["rule"].map(RULES),
+            "p": path["pvalue"].map(p_value),
+            "AIC": path["aic"].map("{:,.1f}".format),
+        }
+    )
+
+
+def _checked_path(path: object) -> Path:
+    target = read_target(path)
+    if target.is_dir() or target.suffix.lower() not in (".html", ".htm"):
+        raise InputError(
+            f"The report is a web page, so {path} must name a file that ends in .html."
+        )
+    return target.resolve()

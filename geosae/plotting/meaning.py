@@ -1,0 +1,156 @@
+"""What a column holds, as far as its name and its frame say: its kind, its title and its units."""
+
+import re
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from geosae.inputs import frames
+from geosae.inputs.estimates import CORRECTION, INDIRECT, estimator_names, flagged, read_estimates
+from geosae.plotting.origins import responses_of
+
+# The default prefixes, as they are written inside a sentence.
+ESTIMATORS = {
+    "fh": "FH",
+    "sfh": "spatial FH",
+    "stfh": "space-time FH",
+    "bhf": "unit-level",
+    "hb": "hierarchical Bayes",
+    "trend": "trend",
+    "greg": "GREG",
+    "synthetic": "synthetic",
+    "composite": "composite",
+    "knn": "nearest-neighbour",
+}
+OWN = "{}"  # in place of units: those of the estimate
+# By the suffix of an estimator's column: its kind, its title and its units.
+PARTS = {
+    "": ("sequential", "{}", OWN),
+    "eblup": ("sequential", "{}", OWN),
+    "lo": ("sequential", "lower 95% limit of {}", OWN),
+    "hi": ("sequential", "upper 95% limit of {}", OWN),
+    "rmse": ("error", "RMSE of {}", OWN),
+    "se": ("error", "standard error of {}", OWN),
+    "var": ("error", "variance of {}", "({})²"),
+    "cv": ("cv", "CV of {}", "%"),
+    "rmse_pct": ("cv", "RMSE% of {}", "%"),
+    "ser": ("ser", "standard error ratio of {}", ""),
+    "re": ("efficiency", "relative efficiency of {}", ""),
+    "n": ("count", "plots behind {}", ""),
+    "n_apparent": ("sequential", "apparent sample size of {}", "plots"),
+    "n_gain": ("difference", "gain in sample size of {}", "plots"),
+    "residual": ("difference", "standardised residual of {}", ""),
+    "flag": ("category", "flag of {}", ""),
+    "prob": ("probability", "probability that the value is above the threshold", ""),
+    "slope_prob": ("probability", "probability of an increase", ""),
+    "slope": ("difference", "slope of {}", "{} a year"),
+    "slope_lo": ("difference", "lower 95% limit of the slope of {}", "{} a year"),
+    "slope_hi": ("difference", "upper 95% limit of the slope of {}", "{} a year"),
+    "slope_rmse": ("error", "RMSE of the slope of {}", "{} a year"),
+}
+# By the last word of any other column's name.
+LAST_WORDS = {"cv": "cv", "ser": "ser", "prob": "probability"} | dict.fromkeys(
+    ("diff", "difference", "change", "residual"), "difference"
+)
+BOTH_SIGNS = 0.1  # a column with this share of its values on each side of zero is a difference
+
+
+class Meaning(NamedTuple):
+    kind: str
+    name: str
+    units: str
+
+
+def meaning_of(areas: pd.DataFrame, column: Hashable) -> Meaning:
+    """Text and booleans are categories. An estimator's columns are known by their suffix."""
+    given = frames.column(areas, column)
+    estimator, part = split_column(areas, column)
+    kind, name, units = "sequential", str(column), stated_units(areas, column)
+    if estimator is not None:
+        kind, pattern, own = PARTS[part]
+        units = units or (own.format(found) if (found := units_of(areas, estimator)) else "")
+        units = units if OWN in own else own
+        if estimator in ESTIMATORS:
+            name = pattern.format(f"the {ESTIMATORS[estimator]} estimate").removeprefix("the ")
+        else:
+            name = pattern.format(estimator)
+        name = capital(name) if name not in (str(column), estimator) else name
+    if pd.api.types.infer_dtype(given) in ("string", "categorical", "boolean"):
+        return Meaning("category", name, units)
+    values = frames.numbers(areas, column)
+    if estimator is None:
+        kind = LAST_WORDS.get(name.rpartition("_")[2].lower(), kind)
+        if kind == "cv" and not (values > 2).any():  # a share, it seems, and not per cent
+            kind = "error"
+    if kind == "category" or not _can_be(kind, values[np.isfinite(values)]):
+        kind = "sequential"
+    if kind == "sequential":
+        of_limit = estimator is not None and part in ("lo", "hi")
+        signed = read_estimates(areas, str(estimator)).value if of_limit else values
+        kind = "difference" if has_both_signs(signed) else kind
+    return Meaning(kind, name, units)
+
+
+def split_column(areas: pd.DataFrame, column: Hashable) -> tuple[str | None, str]:
+    """The estimator that a column belongs to, if any, and its suffix."""
+    # The longest prefix first: "volume_oak_cv" is of "volume_oak", whether or not "volume" exists.
+    for name in sorted(estimator_names(areas), key=len, reverse=True):
+        for part in PARTS:
+            if column == (f"{name}_{part}" if part else name):
+                is_other = not part and column != value_column(areas, name)
+                return (None, "") if is_other else (name, part)
+    return None, ""
+
+
+def value_column(areas: pd.DataFrame, estimator: str) -> str:
+    return f"{estimator}_eblup" if f"{estimator}_eblup" in areas.columns else estimator
+
+
+def has_both_signs(values: np.ndarray) -> bool:
+    values = values[np.isfinite(values)]
+    return bool(min((values < 0).sum(), (values > 0).sum()) > BOTH_SIGNS * len(values))
+
+
+def is_direct(areas: pd.DataFrame, name: str) -> bool:
+    """Whether an estimator has the columns of a direct one, and no sign of another kind."""
+    others = (f"{name}_eblup", name + CORRECTION, f"{name}_k", f"{name}_gamma")
+    return not (
+        name in ESTIMATORS
+        or any(column in areas.columns for column in others)
+        or flagged(areas, name, INDIRECT).any()
+    )
+
+
+def units_of(areas: pd.DataFrame, estimator: str) -> str:
+    """From ``<estimator>_units``, or else those that all its possible responses state."""
+    if own := stated_units(areas, estimator):
+        return own
+    found = {stated_units(areas, name) for name in responses_of(areas, estimator)}
+    return found.pop() if len(found) == 1 else ""
+
+
+def with_units(name: str, units: str) -> str:
+    return f"{name} ({units})" if units else name
+
+
+def capital(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def stated_units(areas: pd.DataFrame, name: Hashable) -> str:
+    if f"{name}_units" not in areas.columns:
+        return ""
+    stated = frames.column(areas, f"{name}_units").dropna().unique()
+    if len(stated) != 1:
+        return ""
+    return re.sub(r"\b(m|km|ft)([23])\b", lambda m: m[1] + "²³"[int(m[2]) - 2], str(stated[0]))
+
+
+def _can_be(kind: str, values: np.ndarray) -> bool:
+    if kind == "probability":
+        return bool(((values >= 0) & (values <= 1)).all())
+    if kind == "count":
+        return bool(((values >= 0) & (values % 1 == 0)).all())
+    return kind not in ("cv", "ser", "efficiency") or not (values < 0).any()

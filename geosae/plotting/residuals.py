@@ -1,0 +1,166 @@
+"""A fit's standardised residuals: against the predictions, against the normal, and on the map."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from geosae.assessment.diagnostics import diagnose
+from geosae.errors import InputError
+from geosae.inputs import frames, geometry
+from geosae.models.attach import check_fit, internals_of, rows_in_fit
+from geosae.models.fit import GroupedFit
+from geosae.models.prediction import Z_95
+from geosae.plotting import canvas
+from geosae.plotting.chart import COLOURS, GUIDE, Chart, limits, number_ticks
+from geosae.plotting.meaning import Meaning, stated_units, with_units
+from geosae.plotting.scales import number_scale
+from geosae.plotting.sheet import SWATCHES, Sheet, class_entries
+from geosae.unit_level.trend_fit import TrendFit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+RESIDUAL = "Standardised residual"
+LINE: dict[str, Any] = GUIDE | {"linestyle": "-"}
+
+
+class Residuals(NamedTuple):
+    residual: np.ndarray
+    predicted: np.ndarray
+    label: str  # of the predictions
+    of_areas: bool
+
+
+def residuals(
+    areas: pd.DataFrame,
+    fit: Any,
+    *,
+    figure: Any = None,
+    title: str | None = None,
+    units: str | None = None,
+    regions: Any = None,
+    scale_bar: bool = True,
+    crs: Any = None,
+) -> "Figure":
+    """Plot a fit's standardised residuals against its predictions and the normal, and map them.
+
+    An area-level fit has the leave-one-out residuals of :func:`geosae.diagnose`. A unit-level fit
+    has those of its plots, and no map; nor is there one without polygons or of several periods.
+
+    Parameters
+    ----------
+    areas
+        The frame that was fitted.
+    figure
+        An empty matplotlib figure or subfigure to draw on; by default a new one.
+    title, units, regions, scale_bar, crs
+        As in ``.sae.map``.
+    """
+    found = _read(areas, fit, units)
+    if not np.isfinite(found.residual).any():
+        raise InputError("The fit has no residuals: each area decides a coefficient alone.")
+    mappable = found.of_areas and geometry.has_geometry(areas)
+    mappable = mappable and not geometry.repeated_outlines(geometry.polygons(areas, "A map")).any()
+    sheet = Sheet(areas, crs, regions) if mappable else None
+    heights = [3.3] + ([] if sheet is None else [float(np.clip(7.6 * sheet.shape, 2, 4.6))])
+    figure = canvas.figure_for(figure, (10, sum(heights) + 0.4 + 0.7 * len(heights)))
+    grid = figure.add_gridspec(len(heights), 2, height_ratios=heights)
+    span = limits(found.residual, include=(-3, 3))
+    _against_predictions(Chart(figure.add_subplot(grid[0, 0]), (0, 0)), found, span)
+    _against_normal(Chart(figure.add_subplot(grid[0, 1]), (0, 0)), found.residual, span)
+    if sheet is not None:
+        below = grid[1, :].subgridspec(1, 2, width_ratios=[6, 1])
+        ax, key = (figure.add_subplot(cell) for cell in below)
+        scale = number_scale(found.residual, Meaning("difference", RESIDUAL, ""), range(-3, 4))
+        sheet.fill(ax, scale.codes, scale.colours)
+        sheet.finish(ax)
+        if scale_bar:
+            sheet.scale_bar(ax)
+        key.set_axis_off()
+        place = {"bbox_to_anchor": (0, 0.5), "borderaxespad": 0}
+        canvas.add_legend(key, class_entries(scale), RESIDUAL, **SWATCHES | place)
+    if title:
+        figure.suptitle(canvas.wrapped(title, 9, 13), fontsize=13, parse_math=False)
+    return figure
+
+
+def _read(areas: pd.DataFrame, fit: Any, units: str | None) -> Residuals:
+    frames.check_frame(areas)
+    if isinstance(table := getattr(fit, "residuals", None), pd.DataFrame):
+        residual, fitted = (table[part].to_numpy(float) for part in ("residual", "fitted"))
+        return Residuals(
+            residual, fitted, with_units("Fitted value of the plot", units or ""), of_areas=False
+        )
+    check_fit(fit)
+    if isinstance(fit, TrendFit):
+        raise InputError("A trend has no residuals to draw. geosae.plot.trend shows how it fits.")
+    # Without polygons, diagnose builds no weights for tests that are not wanted here.
+    plain = pd.DataFrame(areas)
+    parts = {"residual": np.full(len(areas), np.nan), "loo": np.full(len(areas), np.nan)}
+    fits = list(fit.fits.values()) if isinstance(fit, GroupedFit) else [fit]
+    for own in fits:
+        rows = np.ones(len(areas), bool) if own is fit else _rows_of_group(areas, fit, own)
+        columns = diagnose(plain[rows], own, rounds=19).areas
+        for part, values in parts.items():
+            values[rows] = columns[f"{own.name}_{part}"]
+    label = "Leave-one-out prediction"
+    if internals_of(fits[0]).log:
+        label += " (log scale)"
+    else:
+        label = with_units(
+            label, stated_units(areas, fit._response.name) if units is None else units
+        )
+    return Residuals(parts["residual"], parts["loo"], label, of_areas=True)
+
+
+def _rows_of_group(areas: pd.DataFrame, fit: GroupedFit, own: Any) -> np.ndarray:
+    rows_in_fit(areas, fit)
+    if areas.index.has_duplicates:
+        raise InputError(
+            "The index repeats labels, so the groups cannot be told apart. Plot one group's "
+            "rows with its fit, which is in the mapping fit.fits."
+        )
+    return areas.index.isin(own.estimates.index)
+
+
+def _against_predictions(chart: Chart, found: Residuals, span: tuple[float, float]) -> None:
+    known = np.isfinite(found.residual)
+    chart.limit(limits(found.predicted[known]), span)
+    chart.points(found.predicted, found.residual, color=COLOURS[0])
+    chart.ax.axhline(0, **LINE)
+    for level in -Z_95, Z_95:
+        chart.ax.axhline(level, **GUIDE)
+    outside, things = (
+        np.abs(found.residual[known]) > Z_95,
+        "estimates" if found.of_areas else "plots",
+    )
+    chart.notes.append(
+        f"Beyond ±1.96: {outside.mean():.1%} of {known.sum():,} {things} (5% expected)."
+    )
+    if not known.all():
+        chart.notes.append(f"Not shown, with no residual: {(~known).sum():,}.")
+    for axis in chart.ax.xaxis, chart.ax.yaxis:
+        number_ticks(axis)
+    chart.finish(found.label, RESIDUAL, None)
+
+
+def _against_normal(chart: Chart, residual: np.ndarray, span: tuple[float, float]) -> None:
+    """With the band that holds each of a normal sample's ordered values 95% of the time."""
+    from scipy.special import betaincinv
+
+    ordered = np.sort(residual[np.isfinite(residual)])
+    rank, count = np.arange(1, len(ordered) + 1), len(ordered)
+    expected = ndtri((rank - 0.375) / (count + 0.25))
+    some = np.unique(np.searchsorted(expected, np.linspace(expected[0], expected[-1], 200)))
+    low, high = (ndtri(betaincinv(rank[some], count + 1 - rank[some], p)) for p in (0.025, 0.975))
+    reach = max(1.08 * expected[-1], 1)
+    chart.limit((-reach, reach), span)
+    chart.ax.fill_between(expected[some], low, high, color="#dddddd", linewidth=0)
+    chart.ax.plot([-reach, reach], [-reach, reach], **LINE)
+    chart.points(expected, ordered, color=COLOURS[0])
+    chart.notes.append("The band holds each normal point 95% of the time.")
+    for axis in chart.ax.xaxis, chart.ax.yaxis:
+        number_ticks(axis)
+    chart.finish("Quantile of the standard normal", RESIDUAL, None)
