@@ -38,6 +38,11 @@ HARD_CASES = [
     *(("sfh", side, sigma2, rho) for side in (3, 5) for sigma2, rho in [(0.2, 0.6), (2, 0.6)]),
     *(("sfh", 10, sigma2, rho) for sigma2, rho in [(1, 0), (0.5, 0.6), (1, 0.9)]),
 ]
+SPACE_TIME_CASES = [
+    (side, years, truth)
+    for side, years in [(4, 3), (8, 6)]
+    for truth in [(2, 0.5, 1, 0.5), (0.2, 0.5, 0.1, 0.8)]
+]
 HARD_VARIANTS = {
     "Default": {},
     'boundary="keep"': {"boundary": "keep"},
@@ -208,8 +213,86 @@ def indirect(reference, **settings):
     )
 
 
+def unit(areas, plots, y, x, **options):
+    return areas.sae.bhf(plots, f"{y} ~ {x}", on="county_fips", **options)
+
+
+def further(reference, **settings):
+    """The areas' means of the predictor are those of their plots, which are the population."""
+    tables = {}
+    for state, y in ("wyoming", WYOMING[0]), ("idaho", "basal_area"):
+        plots = real_population(reference / state)[1].assign(spread=lambda p: p["tcc"] + 5)
+        areas = plots.groupby("county_fips", as_index=False)["tcc"].mean()
+        common = {"y": y, "on": "county_fips"}
+        bayes = partial(model, **common, x="tcc", function=geosae.hb)
+        estimators = {
+            "direct": partial(direct, **common),
+            "FH": partial(model, **common, x="tcc"),
+            "Bayes": bayes,
+            "Bayes, uncertain variances": partial(bayes, uncertain_var=True, draws=400),
+            "unit-level": partial(unit, y=y, x="tcc"),
+            "unit-level, var_by": partial(unit, y=y, x="tcc", var_by="spread"),
+        }
+        tables[state.title()] = scores(
+            geosae.repeated_sampling(
+                areas, plots, estimators=estimators, n=SIZES, **common, **settings
+            )
+        )
+    return pd.concat(tables, names=["Population"])
+
+
+def space_time_round(case, seed):
+    """Data from the model itself on a grid, with rows absent and rows unsampled."""
+    sys.path.insert(0, str(ROOT / "tests"))
+    from test_spacetime import long_table
+
+    table, w = long_table(seed, *case)
+    with warnings.catch_warnings(action="ignore"):
+        found = table.sae.stfh("y ~ x", on="id", time="year", weights=w, name="m")
+    covers = found["truth"].between(found["m_lo"], found["m_hi"])
+    errors = found["m_eblup"] - found["truth"]
+    return (found["m_rmse"] ** 2).mean(), (errors**2).mean(), covers.mean()
+
+
+def space_time(reference, rounds, executor):
+    table = {}
+    for side, years, truth in SPACE_TIME_CASES:
+        work = partial(space_time_round, (side, years, truth))
+        claimed, real, covers = np.mean(list(executor.map(work, range(rounds))), axis=0)
+        table[side**2, years, *truth] = {
+            "MSE": f"{claimed / real:.2f}",
+            "Coverage": f"{covers:.0%}",
+        }
+    return pd.DataFrame(table).T.rename_axis(["Areas", "Years", "σ²", "ρ", "τ²", "φ"])
+
+
+def trends(reference, **settings):
+    """The one simulated sample of visits, against its counties' true lines."""
+    areas = gpd.read_file(SAMPLES / "counties.gpkg")
+    visits, shares, truth = (
+        pd.read_csv(SAMPLES / f"{name}.csv", dtype={"fips": str})
+        for name in ("visits", "strata", "counties")
+    )
+    design = {"on": "fips", "strata": "stratum", "stratum_weights": shares}
+    found = areas.merge(truth, on="fips").sae.trend(
+        visits, "volume", time="year", plot="plot_id", name="m", **design
+    )
+    rows = {}
+    for column, true in {"m_eblup": "true_volume", "m_slope": "true_slope"}.items():
+        prefix, top = column.removesuffix("_eblup"), found[true] >= found[true].quantile(2 / 3)
+        covers = found[true].between(found[f"{prefix}_lo"], found[f"{prefix}_hi"])
+        ratio = (found[f"{prefix}_rmse"] ** 2).mean() / ((found[column] - found[true]) ** 2).mean()
+        rows[true] = {
+            "MSE": f"{ratio:.2f}",
+            "Coverage": f"{covers.mean():.0%}",
+            "Top third": f"{covers[top].mean():.0%}",
+        }
+    return pd.DataFrame(rows).T
+
+
 def main():
-    studies = {study.__name__: study for study in (real, samples, hard, gregory, indirect)}
+    every = real, samples, hard, gregory, indirect, further, space_time, trends
+    studies = {study.__name__: study for study in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=list(studies))
     parser.add_argument("--reference", type=Path, default=os.environ.get("GEOSAE_REFERENCE"))

@@ -95,6 +95,71 @@ def geosae_survey(estimator, count, path):
     return call
 
 
+def standardised(result, truth):
+    return ((result["m_eblup"] - truth) / result["m_rmse"]).to_numpy()
+
+
+def geosae_bhf(count, path):
+    """Plots as for the survey estimators, with an effect for each area."""
+    import pandas as pd
+
+    import geosae
+
+    rng, size = np.random.default_rng(0), count // 100
+    areas = pd.DataFrame({"id": [f"{i:05}" for i in range(size)], "a": 0.0, "b": 0.0})
+    area, truth = rng.integers(size, size=count), rng.normal(10, 0.2, size)
+    plots = pd.DataFrame(rng.normal(size=(count, 3)), columns=["a", "b", "y"])
+    plots["id"] = areas["id"].array.take(area)
+    plots["y"] += plots["a"] + plots["b"] + truth[area]
+    return lambda: standardised(geosae.bhf(areas, plots, "y ~ a + b", on="id", name="m"), truth)
+
+
+def geosae_stfh(path):
+    """Ten years of each area, with AR(1) effects, and a tenth of the estimates missing."""
+    import pandas as pd
+
+    import geosae
+
+    (areas, graph), rng = load(path), np.random.default_rng(0)
+    years, effect = [], rng.normal(0, 0.5 / (1 - 0.6**2) ** 0.5, len(areas))
+    for year in range(2010, 2020):
+        effect = 0.6 * effect + rng.normal(0, 0.5, len(areas))
+        years.append(areas.assign(id=areas.index, year=year, truth=areas["truth"] + effect))
+    table = pd.concat(years, ignore_index=True)
+    table["y"] = rng.normal(table["truth"], np.sqrt(table["y_var"]))
+    table["y"] = table["y"].where(rng.random(len(table)) > 0.1)
+    options = {"on": "id", "time": "year", "weights": graph, "name": "m"}
+    return lambda: standardised(geosae.stfh(table, "y ~ x1 + x2", **options), table["truth"])
+
+
+def geosae_car(uncertain, path):
+    import geosae
+
+    areas, graph = load(path)
+    options = {"uncertain_var": True, "n": "plots"} if uncertain else {}
+    options |= {"effects": "car", "weights": graph}
+    return lambda: geosae.hb(areas.assign(plots=20), "y ~ x1 + x2", **options)["hb_eblup"]
+
+
+def geosae_trend(method, path):
+    """30,000 plots in 3,000 areas and three strata, each visited four times."""
+    import pandas as pd
+
+    import geosae
+
+    rng, plot = np.random.default_rng(0), np.arange(30_000).repeat(4)
+    area, stratum, t = plot // 10, plot % 3, plot // 3 % 5 + np.tile([0, 5, 10, 15], 30_000)
+    of_area, of_plot = (rng.normal(0, [10, 0.5], (count, 2)) for count in (3_000, 30_000))
+    lines = [100, 1] + of_area[area] + 2 * of_plot[plot] + np.outer(stratum - 1, [20, 0.3])
+    plots = pd.DataFrame({"id": area, "plot": plot, "part": stratum, "year": 2000 + t})
+    plots["y"] = rng.normal(lines[:, 0] + lines[:, 1] * t, 8)
+    areas = pd.DataFrame({"id": range(3_000)})
+    shares = pd.concat(areas.assign(part=part, weight=1 / 3) for part in range(3))
+    options = {"time": "year", "plot": "plot", "on": "id", "method": method, "name": "m"}
+    options |= {"strata": "part", "stratum_weights": shares}
+    return lambda: standardised(geosae.trend(areas, plots, "y", **options), 119 + of_area @ [1, 19])
+
+
 def geosae_knn(path):
     import geopandas
 
@@ -253,6 +318,11 @@ CONTENDERS = {
         for estimator in SURVEY
         for count in (10**5, 10**6)
     },
+    **{f"geosae bhf, {count}": partial(geosae_bhf, count) for count in (10**5, 10**6)},
+    "geosae stfh": geosae_stfh,
+    "geosae hb": partial(geosae_car, False),
+    "geosae hb, uncertain variances": partial(geosae_car, True),
+    **{f"geosae trend, {method}": partial(geosae_trend, method) for method in ("reml", "bayes")},
     "geosae knn": geosae_knn,
     "geosae fia": geosae_fia,
     "samplics": samplics_fh,

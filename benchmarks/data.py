@@ -41,17 +41,19 @@ def voronoi(folder: Path, size: int) -> Path:
     return path
 
 
-def national(folder: Path) -> Path:
-    """The 2,947 counties with forest carbon; without the reference data, as many polygons."""
+def national(folder: Path, size: int = 2_947) -> Path:
+    """The 2,947 counties with forest carbon, or all 3,107; without them, as many polygons."""
     source = Path(os.environ.get("GEOSAE_REFERENCE", "")) / "conus_carbon" / "counties.gpkg"
     if not source.exists():
-        return voronoi(folder, 2_947)
-    counties = gpd.read_file(source).dropna(subset="carbon").reset_index(drop=True)
+        return voronoi(folder, size)
+    counties = gpd.read_file(source)
+    if size < len(counties):
+        counties = counties.dropna(subset="carbon").reset_index(drop=True)
     columns = {"y": counties["carbon"], "y_var": counties["carbon_var"]}
     areas = pd.DataFrame(columns | {"x1": np.log(counties["ppt"]), "x2": counties["tmean"]})
     with warnings.catch_warnings(action="ignore", category=geosae.DataWarning):
         graph = counties.sae.weights()
-    path = folder / "carbon_2947.pickle"
+    path = folder / f"carbon_{size}.pickle"
     path.write_bytes(pickle.dumps((areas, graph)))
     return path
 

@@ -168,6 +168,28 @@ class Bench:
             if errors is not None and estimator != "synthetic":  # its areas share one error
                 self.check("SD of the estimates' errors over their SEs", errors.std(), 1, 0.05)
 
+    def calibrated(self, title: str, run: Run) -> None:
+        self.table(title, run)
+        if run.result is not None:
+            self.check("SD of the estimates' errors over their RMSEs", run.result.std(), 1, 0.07)
+
+    def bhf(self) -> None:
+        for count in 10**5, 10**6:
+            self.calibrated("Unit-level EBLUP", measure(f"geosae bhf, {count}", HERE))
+
+    def stfh(self) -> None:
+        run = measure("geosae stfh", data.voronoi(self.folder, 3_000), 1)
+        self.calibrated("Space-time FH with MSE, 3,000 areas by 10 years", run)
+
+    def hb(self) -> None:
+        path = data.national(self.folder, 3_107)
+        for name in "geosae hb", "geosae hb, uncertain variances":
+            self.table(f"Hierarchical Bayes with CAR effects, {path.stem}", measure(name, path, 1))
+
+    def trend(self) -> None:
+        for method in "reml", "bayes":
+            self.calibrated("Trends of 3,000 areas", measure(f"geosae trend, {method}", HERE, 0))
+
     def fia(self) -> None:
         paths = fia_database(self.folder)
         runs = [measure("geosae fia", path, 1) for path in paths.values()]
@@ -210,7 +232,8 @@ class Bench:
 
 
 def main() -> int:
-    jobs = ["spatial", "scale", "fh", "totals", "survey", "fia", "knn", "zonal", "vast"]
+    jobs = ["spatial", "scale", "fh", "totals", "survey", "bhf", "stfh", "hb", "trend"]
+    jobs += ["fia", "knn", "zonal", "vast"]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("jobs", nargs="*", metavar="JOB", help=f"any of {', '.join(jobs)}")
     parser.add_argument("--data", type=Path, help="keep the inputs here for the next run")
