@@ -94,7 +94,11 @@ def table_by_line(
         wanted is None
     )
     for name, (proven, ambiguous) in evidence.items():
-        marks = {decimal} if decimal else proven or _likely_marks(texts[name], in_file, separator)
+        marks = (
+            {decimal}
+            if decimal
+            else proven or _likely_marks(texts[name], ambiguous, in_file, separator)
+        )
         strict = wanted is None or name in wanted
         if len(marks) == 1:
             table[name] = _typed(path, table[name], min(marks), way_out if strict else None)
@@ -115,13 +119,15 @@ def _mostly_numbers(cells: list[str]) -> bool:
     return 2 * numbers >= len(filled)
 
 
-def _likely_marks(cells: list[str], in_file: set[str], separator: str) -> set[str]:
+def _likely_marks(
+    cells: list[str], ambiguous: list[str], in_file: set[str], separator: str
+) -> set[str]:
     """The decimal marks that are possible in a column that does not prove one by itself.
 
     Other columns can show that its mark is a decimal one. To take it for a thousands separator,
     they must also agree with the file's separator.
     """
-    used = {mark for mark in ".," if any(mark in cell for cell in decimal_evidence(cells)[1])}
+    used = {mark for mark in ".," if any(mark in cell for cell in ambiguous)}
     # Beside 532, but not beside 0, 1.234 is more likely a thousand than one and a bit.
     mixed = separator in ("\t", "|") and any(cell.lstrip("-0").isdigit() for cell in cells)
     if not used or (used == {"."} and not (in_file or mixed or separator == ";")):

@@ -18,7 +18,7 @@ from geosae.outputs import report_record as record
 from geosae.outputs.parameters import Fits
 from geosae.outputs.report_cautions import cautions, diagnostics_of, is_adjusted, with_names
 from geosae.outputs.report_figures import figures
-from geosae.outputs.report_subject import CV_LIMIT, Subject, is_smoothed, read_subject
+from geosae.outputs.report_subject import Subject, is_smoothed, read_subject
 from geosae.outputs.report_table import area_table
 from geosae.outputs.staging import read_target, staged
 from geosae.plotting.readouts import Label
@@ -100,7 +100,6 @@ def page(subject: Subject, run: record.Run, title: str | None) -> str:
         subject=subject,
         run=run,
         findings=findings,
-        cv_limit=CV_LIMIT,
         smoothed=is_smoothed(subject.fit),
         urgent=[with_names(subject, text) for text in [*run.warnings, *map(run.spell, urgent)]],
         technical=[with_names(subject, run.spell(text)) for text in technical],
@@ -113,8 +112,8 @@ def page(subject: Subject, run: record.Run, title: str | None) -> str:
             if fit.name in diagnostics
         ],
         summaries=[
-            (heading, replace(fit, notes=tuple(map(run.spell, fit.notes))).summary()._repr_html_())
-            for heading, fit in fits.items()
+            replace(fit, notes=tuple(map(run.spell, fit.notes))).summary()._repr_html_()
+            for fit in fits.values()
         ],
         selection=None if run.selection is None else _selection_table(run.selection),
         table=area_table(subject),

@@ -27,7 +27,8 @@ def responses_of(areas: pd.DataFrame, model: str) -> list[str]:
     if not (used := np.isfinite(value + given)).any():
         return []
     columns = {name: own for name, own in _columns(areas).items() if np.isfinite(own[used]).all()}
-    if exact := [name for name in columns if _has_variances(areas, name, given, used)]:
+    known = estimator_names(areas)
+    if exact := [n for n in columns if n in known and _has_variances(areas, n, given, used)]:
         columns = {name: columns[name] for name in exact}
     elif model == "bhf" or f"{model}_slope" in areas.columns:
         return []  # a model of plots smooths no variances, so its plots are not those of any column
@@ -62,8 +63,6 @@ def _columns(areas: pd.DataFrame) -> dict[str, np.ndarray]:
 
 
 def _has_variances(areas: pd.DataFrame, name: str, given: np.ndarray, used: np.ndarray) -> bool:
-    if name not in estimator_names(areas):
-        return False
     try:
         own = read_estimates(areas, name).variance
     except InputError:
