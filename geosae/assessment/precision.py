@@ -8,7 +8,15 @@ import pandas as pd
 
 from geosae.errors import InputError, check_choice, check_names, check_number, warn
 from geosae.inputs import frames
-from geosae.inputs.estimates import CORRECTION, WILD, Estimates, flagged, multiplier, read_estimates
+from geosae.inputs.estimates import (
+    CORRECTION,
+    WILD,
+    Estimates,
+    flagged,
+    multiplier,
+    read_estimates,
+    value_column,
+)
 from geosae.inputs.frames import Frame
 
 CUBIC_FEET = {"ft3": 1.0, "m3": 1 / 0.3048**3}
@@ -122,7 +130,7 @@ def _baseline(
     if var is None:
         baseline = _trusted(areas, against)
     else:
-        column = f"{against}_eblup" if f"{against}_eblup" in areas.columns else against
+        column = value_column(areas, against)
         baseline = Estimates(frames.numbers(areas, column), frames.numbers(areas, var))
         frames.refuse(areas, baseline.variance < 0, f"{var!r} is negative")
     if n is None and f"{against}_n" in areas.columns:

@@ -7,7 +7,7 @@ from functools import partial
 
 from geosae.cli import outputs
 from geosae.cli.gather import gather, input_files, read_totals
-from geosae.cli.models import fit_models
+from geosae.cli.models import fit_models, notes_of
 from geosae.cli.options import as_flags, check_together, settings
 from geosae.models.attach import attach
 from geosae.models.formula import Formula
@@ -29,7 +29,7 @@ def estimate(options: Namespace, arguments: list[str], warnings: Callable[[], li
         areas = attach(areas, fit)
 
     spell = partial(as_flags, options=options)
-    noted = {spell(f"{fit.name}: {note}") for fit in fits for note in fit.notes}
+    noted = set(map(spell, notes_of(fits)))
     run = Run(
         command=shlex.join(["geosae", *arguments]),
         inputs=input_files(options),

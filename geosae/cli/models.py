@@ -33,7 +33,7 @@ def fit_models(areas: pd.DataFrame, options: Namespace, totals: dict[str, Any]) 
         rules["mse"] = "analytic"
         with held_warnings() as held:
             chosen, path = backward_elimination(areas, formula, **rules)
-        _pass_on(held, _notes([chosen]))
+        _pass_on(held, notes_of([chosen]))
         formula = chosen.formula
     with held_warnings() as held:
         fits = first = [fit_fh(areas, formula, **plain), fit_sfh(areas, formula, **spatial)]
@@ -42,11 +42,12 @@ def fit_models(areas: pd.DataFrame, options: Namespace, totals: dict[str, Any]) 
             settings = _given(options, "size", "unsampled") | totals
             fits = [benchmark(areas, fit, by, **settings) for fit in fits]
     # After benchmarking, a warning that the estimates miss the total no longer holds.
-    _pass_on(held, _notes(first) - _notes(fits))
+    _pass_on(held, notes_of(first) - notes_of(fits))
     return Models(fits, path)
 
 
-def _notes(fits: list[Fit]) -> set[str]:
+def notes_of(fits: list[Fit]) -> set[str]:
+    """As their warnings word them."""
     return {f"{fit.name}: {note}" for fit in fits for note in fit.notes}
 
 

@@ -32,6 +32,10 @@ def estimator_names(frame: pd.DataFrame) -> list[str]:
     ]
 
 
+def value_column(frame: pd.DataFrame, estimator: str) -> str:
+    return f"{estimator}_eblup" if f"{estimator}_eblup" in frame.columns else estimator
+
+
 def read_estimates(frame: pd.DataFrame, name: str) -> Estimates:
     """From ``<name>_eblup`` and ``<name>_rmse``, or else from ``<name>`` and ``<name>_var``."""
     if name not in (known := estimator_names(frame)):

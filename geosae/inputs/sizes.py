@@ -26,6 +26,11 @@ def means_totals(size: Hashable | None) -> bool:
     return isinstance(size, Real) and size == 1
 
 
+def refuse_totals(size: Hashable | None) -> None:
+    if means_totals(size):
+        raise InputError("A model of plots estimates means, so size= is a column or a unit, not 1.")
+
+
 def read_sizes(areas: pd.DataFrame, size: Hashable, response: str | None = None) -> np.ndarray:
     """From a column, from the polygons in a unit of area, or 1 for estimates that are totals.
 

@@ -82,7 +82,16 @@ class Fit:
 
     @property
     def bic(self) -> float:
-        return float(np.log(self.sampling_var.count())) * self._parameter_count - 2 * self.loglik
+        return float(np.log(self._observations)) * self._parameter_count - 2 * self.loglik
+
+    @property
+    def _observations(self) -> int:
+        """How many values the likelihood is of."""
+        return int(self.sampling_var.count())
+
+    @property
+    def _likelihood_text(self) -> str:
+        return f"{self.loglik:.2f} (AIC {self.aic:.2f}, BIC {self.bic:.2f})"
 
     @property
     def _components(self) -> dict[str, float]:
@@ -131,7 +140,7 @@ class Fit:
             "Areas": _area_count(self),
             "Variances": self._variance_source,
             **components,
-            "Log-likelihood": f"{self.loglik:.2f} (AIC {self.aic:.2f}, BIC {self.bic:.2f})",
+            "Log-likelihood": self._likelihood_text,
             "MSE": internals and internals.mse_source,
             **_precision_facts(self),
         }
@@ -202,6 +211,11 @@ class GroupedFit:
 
 
 AnyFit = Fit | GroupedFit
+
+
+def members(fit: AnyFit) -> list[Fit]:
+    """The groups' fits, or else the fit itself."""
+    return list(fit.fits.values()) if isinstance(fit, GroupedFit) else [fit]
 
 
 def _area_count(fit: AnyFit) -> str:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from geosae.errors import InputError
 from geosae.inputs import frames
-from geosae.inputs.estimates import estimator_names
+from geosae.inputs.estimates import estimator_names, value_column
 from geosae.models.fit import AnyFit
 from geosae.outputs.contents import Contents, flattened
 from geosae.outputs.descriptions import describe
@@ -95,6 +95,5 @@ def _styled(areas: pd.DataFrame, fits: list[AnyFit]) -> list[str]:
     names = sorted(estimator_names(areas), key=lambda name: f"{name}_eblup" in areas.columns)
     columns = []
     for name in reversed([*names, *(fit.name for fit in fits)]):
-        estimate = f"{name}_eblup" if f"{name}_eblup" in areas.columns else name
-        columns += [estimate, f"{name}_cv", f"{name}_slope"]
+        columns += [value_column(areas, name), f"{name}_cv", f"{name}_slope"]
     return [column for column in dict.fromkeys(columns) if column in areas.columns]

@@ -18,6 +18,7 @@ from pyproj import CRS
 from geosae.errors import InputError
 from geosae.inputs import frames
 from geosae.inputs.geometry import has_geometry, reprojected
+from geosae.inputs.layers import URL_SIGNS
 from geosae.outputs.completeness import geojson_is_whole
 from geosae.outputs.contents import (
     Contents,
@@ -55,7 +56,7 @@ def cut_short(target: Path) -> InputError:
 @contextmanager
 def _plain_path(path: Path) -> Iterator[Path]:
     """pyogrio reads a path as a URL, and would write "a!b.gpkg" to "b.gpkg" in another folder."""
-    if not set("!;") & set(str(path)):
+    if not URL_SIGNS & set(str(path)):
         yield path
         return
     with TemporaryDirectory() as folder:

@@ -9,7 +9,7 @@ import pandas as pd
 from geosae.errors import InputError, warn
 from geosae.inputs import frames
 from geosae.models.attach import attach, check_fit
-from geosae.models.fit import AnyFit, Fit, GroupedFit
+from geosae.models.fit import AnyFit, Fit, GroupedFit, members
 from geosae.version import __version__
 
 COLUMNS = {
@@ -75,7 +75,7 @@ def parameter_table(fits: list[AnyFit]) -> pd.DataFrame:
 
 
 def model_of(fit: AnyFit) -> str:
-    one = next(iter(fit.fits.values())) if isinstance(fit, GroupedFit) else fit
+    one = members(fit)[0]
     return fit._title + (", on the log scale" if one._internals and one._internals.log else "")
 
 

@@ -15,7 +15,7 @@ from geosae.errors import InputError, listing
 from geosae.inputs import frames, geometry
 from geosae.inputs.ids import id_column
 from geosae.models.attach import results_of, rows_in_fit
-from geosae.models.fit import AnyFit, Fit, GroupedFit
+from geosae.models.fit import AnyFit, Fit, members
 from geosae.outputs.parameters import Fits, listed, year_of
 from geosae.plotting.meaning import stated_units, with_units
 from geosae.plotting.readouts import Label, as_text, decimals_for, naming_columns, number_texts
@@ -154,10 +154,6 @@ def read_subject(
         plots=None if n is None else frames.numbers(areas, n),
         time=times,
     )
-
-
-def members(fit: AnyFit) -> list[Fit]:
-    return list(fit.fits.values()) if isinstance(fit, GroupedFit) else [fit]
 
 
 def is_smoothed(fit: AnyFit) -> bool:

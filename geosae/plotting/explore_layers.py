@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from geosae.inputs import frames
-from geosae.plotting.meaning import Meaning, capital, value_column, with_units
+from geosae.inputs.estimates import value_column
+from geosae.plotting.meaning import Meaning, capital, with_units
 from geosae.plotting.origins import plot_counts
 from geosae.plotting.readouts import FLAGS, as_text, decimals_for, number_texts
 from geosae.plotting.scales import (

@@ -8,8 +8,9 @@ import pandas as pd
 
 from geosae.errors import InputError, check_number
 from geosae.inputs import frames
+from geosae.inputs.estimates import value_column
 from geosae.plotting import canvas
-from geosae.plotting.meaning import split_column, value_column, with_units
+from geosae.plotting.meaning import split_column, with_units
 from geosae.plotting.scales import Scale, scale_for
 from geosae.plotting.series import read_series
 from geosae.plotting.sheet import SWATCHES, Sheet, class_entries, hatch_entry, line_colours

@@ -8,7 +8,14 @@ import numpy as np
 import pandas as pd
 
 from geosae.inputs import frames
-from geosae.inputs.estimates import CORRECTION, INDIRECT, estimator_names, flagged, read_estimates
+from geosae.inputs.estimates import (
+    CORRECTION,
+    INDIRECT,
+    estimator_names,
+    flagged,
+    read_estimates,
+    value_column,
+)
 from geosae.plotting.origins import responses_of
 
 # The default prefixes, as they are written inside a sentence.
@@ -102,10 +109,6 @@ def split_column(areas: pd.DataFrame, column: Hashable) -> tuple[str | None, str
                 is_other = not part and column != value_column(areas, name)
                 return (None, "") if is_other else (name, part)
     return None, ""
-
-
-def value_column(areas: pd.DataFrame, estimator: str) -> str:
-    return f"{estimator}_eblup" if f"{estimator}_eblup" in areas.columns else estimator
 
 
 def has_both_signs(values: np.ndarray) -> bool:

@@ -10,7 +10,7 @@ from geosae.assessment.diagnostics import diagnose
 from geosae.errors import InputError
 from geosae.inputs import frames, geometry
 from geosae.models.attach import check_fit, internals_of, rows_in_fit
-from geosae.models.fit import GroupedFit
+from geosae.models.fit import GroupedFit, members
 from geosae.models.prediction import Z_95
 from geosae.plotting import canvas
 from geosae.plotting.chart import COLOURS, GUIDE, Chart, limits, number_ticks
@@ -99,7 +99,7 @@ def _read(areas: pd.DataFrame, fit: Any, units: str | None) -> Residuals:
     # Without polygons, diagnose builds no weights for tests that are not wanted here.
     plain = pd.DataFrame(areas)
     parts = {"residual": np.full(len(areas), np.nan), "loo": np.full(len(areas), np.nan)}
-    fits = list(fit.fits.values()) if isinstance(fit, GroupedFit) else [fit]
+    fits = members(fit)
     for own in fits:
         rows = np.ones(len(areas), bool) if own is fit else _rows_of_group(areas, fit, own)
         columns = diagnose(plain[rows], own, rounds=19).areas

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from geosae.errors import InputError
+from geosae.inputs.estimates import value_column
 from geosae.plotting import canvas, classes
-from geosae.plotting.meaning import meaning_of, value_column
+from geosae.plotting.meaning import meaning_of
 from geosae.plotting.scales import NO_VALUE_COLOUR, NO_VALUE_LABEL, checked_breaks
 from geosae.plotting.series import read_one
 from geosae.plotting.sheet import NO_VALUE_HATCH, Sheet, thin_hatch

@@ -11,7 +11,7 @@ import pandas as pd
 from geosae.errors import InputError, check_choice, check_count, check_number
 from geosae.inputs import frames
 from geosae.inputs.frames import Frame
-from geosae.inputs.sizes import means_totals, read_sizes, relative_sizes
+from geosae.inputs.sizes import read_sizes, refuse_totals, relative_sizes
 from geosae.models.attach import attach, takes_options_of
 from geosae.models.fit import Fit
 from geosae.models.notes import coverage_notes, mse_source, warn_of
@@ -49,8 +49,8 @@ class UnitFit(Fit):
     _reads_response: ClassVar[bool] = False
 
     @property
-    def bic(self) -> float:
-        return float(np.log(len(self.residuals))) * self._parameter_count - 2 * self.loglik
+    def _observations(self) -> int:
+        return len(self.residuals)
 
     @property
     def _components(self) -> dict[str, float]:
@@ -58,7 +58,7 @@ class UnitFit(Fit):
 
     @property
     def _evidence(self) -> str:
-        return f"{len(self.residuals)} plots"
+        return f"{self._observations} plots"
 
     @property
     def _model(self) -> tuple[str, str]:
@@ -133,8 +133,7 @@ def fit_bhf(
             f"var_by={var_by!r} would trust low values most, and so make every estimate too low. "
             "Name a predictor that the spread grows with."
         )
-    if means_totals(size):
-        raise InputError("A model of plots estimates means, so size= is a column or a unit, not 1.")
+    refuse_totals(size)
 
     wanted = [*parsed.columns, *([] if var_by is None else [var_by])]
     sample = read_sample(areas, parsed.checked(plots), wanted, on, missing)
@@ -170,14 +169,15 @@ def fit_bhf(
     reach = Z_95 * scale * np.sqrt(errors)
     parts = scale**2 * state.effect_mse, scale * state.beta_error
     prediction = assembled(value, scale**2 * errors, (reach, reach), *parts, lower).only(complete)
-    fitted = params @ columns[:-1] + scale * (state.shrinkage * state.residuals)[area]
+    regression = params @ columns[:-1]
+    fitted = regression + scale * (state.shrinkage * state.residuals)[area]
     residuals = (data.y - fitted) / np.sqrt(spread * state.sigma2_e) / scale
 
     notes = [
         *solution_notes(solution, kind),
         *coverage_notes(areas, model.sampled, complete, "plots"),
     ]
-    notes += spread_notes(data.y, params @ columns[:-1], residuals, var_by)
+    notes += spread_notes(data.y, regression, residuals, var_by)
     stand_ins = sizes, relative_sizes(areas), sample.count * 1.0
     results = Results(
         prediction,

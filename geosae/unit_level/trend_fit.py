@@ -123,8 +123,8 @@ class TrendFit(BayesFit):
         return float(self._trends.record.time.min()), float(self._trends.record.time.max())
 
     @property
-    def bic(self) -> float:
-        return float(np.log(len(self._trends.record.y))) * self._parameter_count - 2 * self.loglik
+    def _observations(self) -> int:
+        return len(self._trends.record.y)
 
     @property
     def _components(self) -> dict[str, float]:
@@ -132,7 +132,7 @@ class TrendFit(BayesFit):
 
     @property
     def _evidence(self) -> str:
-        return f"{len(self._trends.record.y)} visits"
+        return f"{self._observations} visits"
 
     @property
     def _model(self) -> tuple[str, str]:
@@ -231,7 +231,7 @@ class TrendFit(BayesFit):
         facts, trends = super()._facts(), self._trends
         facts = facts | {"Variances": None, "Total": None, "Areas": None}
         if self.method == "reml":
-            facts["Log-likelihood"] = f"{self.loglik:.2f} (AIC {self.aic:.2f}, BIC {self.bic:.2f})"
+            facts["Log-likelihood"] = self._likelihood_text
         if trends.region is not None and trends.complete.all():
             slope = self.slope()
             facts["Slope"] = (

@@ -10,7 +10,7 @@ import pandas as pd
 from geosae.errors import InputError, listing, warn
 from geosae.inputs import frames
 from geosae.inputs.groups import read_groups
-from geosae.inputs.sizes import means_totals, read_sizes, relative_sizes
+from geosae.inputs.sizes import read_sizes, refuse_totals, relative_sizes
 from geosae.inputs.times import read_times
 from geosae.survey.classes import read_classes
 from geosae.survey.sample import Sample, read_sample, refuse_overlaps
@@ -57,8 +57,7 @@ def read_visits(
     missing: str,
 ) -> Record:
     frames.check_frame(plots, "plots")
-    if means_totals(size):
-        raise InputError("A model of plots estimates means, so size= is a column or a unit, not 1.")
+    refuse_totals(size)
     if areas is None:
         if not (on is None and stratum_weights is None and size is None):
             raise InputError(
