@@ -20,8 +20,8 @@ from scipy import sparse
 import geosae
 import made_up_fia
 from common import NORTH, WEST, layer, model_areas, on_map, squares, write_raster
-from geosae.sparse import symbolic
-from geosae.sparse.cholesky import Pattern
+from geosae.algebra import symbolic
+from geosae.algebra.cholesky import Pattern
 
 # For the whole process, with its libraries and the job's input.
 CAP_BYTES, CAP_SECONDS = 3 * 2**30, 20

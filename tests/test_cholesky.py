@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from geosae.sparse.cholesky import Pattern
+from geosae.algebra.cholesky import Pattern
 
 
 def random_matrix(rng, mask):

@@ -11,8 +11,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from geosae import InputError
-from geosae.models.design import build_design
-from geosae.models.formula import Formula
+from geosae.formulas.design import build_design
+from geosae.formulas.formula import Formula
 
 ROWS = 150
 # Names that are functions, keywords, parts of each other, or hold a formula's own signs.

@@ -20,8 +20,8 @@ import geosae
 from common import model_areas
 from geosae import InputError
 from geosae.cli.main import main
+from geosae.files.staging import recover, staged
 from geosae.outputs.completeness import shapefile_is_whole
-from geosae.outputs.staging import recover, staged
 
 resource = pytest.importorskip("resource", reason="needs POSIX signals, links and limits")
 

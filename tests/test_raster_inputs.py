@@ -25,7 +25,7 @@ from common import NORTH, WEST, layer, quiet, write_raster
 from geosae import DataWarning, InputError
 from geosae.cli.gather import gather
 from geosae.cli.options import read_options
-from geosae.models.formula import Formula
+from geosae.formulas.formula import Formula
 
 pytestmark = pytest.mark.usefixtures("small_tiles")
 NO_DATA = 7

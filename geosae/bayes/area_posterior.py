@@ -14,13 +14,13 @@ from scipy import sparse
 from scipy.interpolate import CubicSpline
 from scipy.special import expit, log_expit, softmax
 
+from geosae.algebra.blup import Blup
+from geosae.algebra.quadrature import walk
+from geosae.algebra.regression import Regression, squared_lengths
 from geosae.bayes.car import CarStructure, state_at
 from geosae.bayes.mixture import Mixture
 from geosae.bayes.sampler import curvature, find_peak
-from geosae.models.blup import Blup
 from geosae.models.fay_herriot import FayHerriot
-from geosae.models.quadrature import walk
-from geosae.models.regression import Regression, squared_lengths
 from geosae.models.sar_search import RHO_LIMIT
 
 # In standard deviations, and at most; for independent and for CAR effects.

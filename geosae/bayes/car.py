@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from geosae.models.blup import Blup
+from geosae.algebra.blup import Blup
+from geosae.algebra.cholesky import Factor, Pattern
+from geosae.algebra.regression import Regression
+from geosae.algebra.sparse_blup import SparseBlup
 from geosae.models.fay_herriot import FayHerriot
-from geosae.models.regression import Regression
-from geosae.models.sparse_blup import SparseBlup
-from geosae.sparse.cholesky import Factor, Pattern
 
 
 class CarStructure:

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 
+from geosae.algebra.regression import squared_lengths
 from geosae.bayes.convergence import effective_size, r_hat
 from geosae.bayes.mixture import Mixture
 from geosae.errors import InputError, check_number, listing
@@ -14,7 +15,6 @@ from geosae.models.attach import results_of
 from geosae.models.fit import Fit
 from geosae.models.notes import Note
 from geosae.models.prediction import Prediction, assembled
-from geosae.models.regression import squared_lengths
 
 LEAST_DRAWS = 100
 WORST_R_HAT, LEAST_EFFECTIVE = 1.02, 400

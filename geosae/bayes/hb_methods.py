@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from geosae.algebra.regression import Regression, squared_lengths
 from geosae.bayes.area_posterior import AreaModel, Grid, integrate
 from geosae.bayes.car import CarRecipe
 from geosae.bayes.fit import Draws, draws_table, mixture_prediction, sampling_fact, sampling_notes
@@ -17,7 +18,6 @@ from geosae.errors import InputError
 from geosae.models.covariance import Covariance, MixedCovariance, ModelCovariance
 from geosae.models.notes import Note
 from geosae.models.prediction import Prediction
-from geosae.models.regression import Regression, squared_lengths
 from geosae.tasks import progress_bar, serial_blas
 
 MOST_KEPT_NUMBERS = 100_000_000

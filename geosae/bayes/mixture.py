@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from geosae.models.regression import qr_triangle
+from geosae.algebra.regression import qr_triangle
 
 # The means move with a few parameters, so a few directions hold what the quantities share.
 SHARED_DIRECTIONS = 12

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 
+from geosae.algebra.importance import Student
 from geosae.bayes.convergence import effective_size
-from geosae.models.importance import Student
 from geosae.tasks import progress_bar
 
 Density = Callable[[np.ndarray], np.ndarray]  # a logarithm for each row of parameters

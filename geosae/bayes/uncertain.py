@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from geosae.algebra.importance import Student
+from geosae.algebra.regression import Regression
 from geosae.bayes.area_posterior import AreaModel, Component, Grid, draw_from, mixtures
 from geosae.bayes.mixture import Mixture
-from geosae.models.importance import Student
-from geosae.models.regression import Regression
 from geosae.models.sar_likelihood import THREADED_FACTOR
 from geosae.tasks import local_threads, progress_bar
 

@@ -14,12 +14,12 @@ from pyproj.exceptions import CRSError
 
 from geosae.errors import InputError, warn
 from geosae.fia import polygons
+from geosae.formulas.formula import Formula
 from geosae.inputs import frames, geometry
 from geosae.inputs.join import join
 from geosae.inputs.layers import LAYER_SUFFIXES, read_layer
 from geosae.inputs.sizes import read_sizes
 from geosae.inputs.tables import TABLE_SUFFIXES, table_by_line
-from geosae.models.formula import Formula
 from geosae.rasters.request import is_statistic
 from geosae.rasters.zonal import zonal
 from geosae.survey.direct import direct

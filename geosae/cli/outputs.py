@@ -10,13 +10,13 @@ import geopandas as gpd
 
 from geosae.cli import report
 from geosae.errors import InputError, listing, warn
+from geosae.files.staging import staged
 from geosae.outputs import shapefile
 from geosae.outputs.export import write_into
 from geosae.outputs.geopackage import check_closed
 from geosae.outputs.report import page, write_page
 from geosae.outputs.report_record import Run
 from geosae.outputs.report_subject import Subject
-from geosae.outputs.staging import staged
 from geosae.plotting.explore import explore
 
 GEOPACKAGE = "estimates.gpkg"

@@ -15,8 +15,8 @@ from typing import Protocol
 
 import numpy as np
 
-from geosae.models.blup import Blup, Recipe
-from geosae.models.regression import Regression
+from geosae.algebra.blup import Blup, Recipe
+from geosae.algebra.regression import Regression
 from geosae.tasks import run_tasks, serial_blas
 
 ROUNDS_A_TASK = 10

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from geosae.models.blup import Recipe
+from geosae.algebra.blup import Recipe
 from geosae.tasks import progress_bar, serial_blas
 
 Product = Callable[[np.ndarray], np.ndarray]

@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from geosae.models.blup import Blup, Recipe
+from geosae.algebra.blup import Blup, Recipe
+from geosae.algebra.quadrature import integrated_mse
+from geosae.algebra.regression import Regression
 from geosae.models.fay_herriot import FayHerriot, PlainState
-from geosae.models.quadrature import integrated_mse
-from geosae.models.regression import Regression
 from geosae.models.sar_likelihood import SarModel, SarState
 from geosae.models.sar_mse import singh_mse
 from geosae.models.sar_search import RHO_LIMIT, Adjustment, at_bound, climb, find_peaks

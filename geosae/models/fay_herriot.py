@@ -15,8 +15,8 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import xlogy
 
-from geosae.models.blup import Blup
-from geosae.models.regression import Regression, qr_triangle, squared_lengths
+from geosae.algebra.blup import Blup
+from geosae.algebra.regression import Regression, qr_triangle, squared_lengths
 
 
 class WeightedFit:

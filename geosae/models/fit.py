@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from geosae.models.blup import Recipe
+from geosae.algebra.blup import Recipe
 from geosae.models.results import Results
 from geosae.models.summary import Summary, p_value, summary_text
 

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from geosae.errors import FitWarning, Held, InputError, held_warnings, warn
+from geosae.formulas.formula import Formula
 from geosae.inputs import frames
 from geosae.inputs.groups import By, Groups, read_groups
 from geosae.models.attach import results_of
 from geosae.models.covariance import JoinedCovariance
 from geosae.models.fit import Fit, GroupedFit
-from geosae.models.formula import Formula
 from geosae.models.notes import Note, warn_of
 from geosae.models.options import Options
 from geosae.models.prediction import Prediction

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from geosae.models.blup import Blup, Recipe
+from geosae.algebra.blup import Blup, Recipe
+from geosae.algebra.regression import squared_lengths
 from geosae.models.covariance import Covariance, ModelCovariance
-from geosae.models.regression import squared_lengths
 
 Z_95 = float(ndtri(0.975))
 # However low an estimate, neither its level nor a bound cuts an MSE below this share.

@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from geosae.algebra.blup import Blup, Recipe
+from geosae.algebra.regression import Regression, dependent_columns
 from geosae.errors import InputError, listing
+from geosae.formulas.design import build_design
+from geosae.formulas.formula import Formula
 from geosae.inputs import frames
 from geosae.inputs.estimates import EXPANSION
 from geosae.inputs.sizes import means_totals, read_sizes, relative_sizes
-from geosae.models.blup import Blup, Recipe
 from geosae.models.bootstrap import bootstrap_mse
-from geosae.models.design import build_design
 from geosae.models.estimation import Estimator, Parameters
 from geosae.models.fit import Fit, Internals
-from geosae.models.formula import Formula
 from geosae.models.notes import (
     Note,
     data_notes,
@@ -29,7 +30,6 @@ from geosae.models.notes import (
 )
 from geosae.models.options import Options
 from geosae.models.prediction import Prediction, predict
-from geosae.models.regression import Regression, dependent_columns
 from geosae.models.results import Results
 from geosae.models.sar_likelihood import SarModel
 from geosae.models.variances import on_model_scale, read_sample

@@ -21,10 +21,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from geosae.algebra.cholesky import Factor, Pattern
+from geosae.algebra.regression import Regression
+from geosae.algebra.sparse_blup import SparseBlup
 from geosae.errors import InputError
-from geosae.models.regression import Regression
-from geosae.models.sparse_blup import SparseBlup
-from geosae.sparse.cholesky import Factor, Pattern
 
 MOST_PATTERN_ENTRIES, MOST_NEIGHBOURS = 100_000_000, 5_000
 # A sparse product that takes this share of a dense one's steps is the slower of the two.

@@ -15,10 +15,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from geosae.models.regression import Regression
+from geosae.algebra.cholesky import Pattern
+from geosae.algebra.regression import Regression
+from geosae.algebra.sparse_blup import SparseBlup
 from geosae.models.sar_likelihood import SarStructure
-from geosae.models.sparse_blup import SparseBlup
-from geosae.sparse.cholesky import Pattern
 
 
 class Components(NamedTuple):

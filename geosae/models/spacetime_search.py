@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from geosae.models.blup import Blup, Recipe
+from geosae.algebra.blup import Blup, Recipe
+from geosae.algebra.importance import importance_nodes
+from geosae.algebra.quadrature import HEADROOM, averaged_mse
+from geosae.algebra.regression import Regression
 from geosae.models.estimation import RIVAL, adjustment_power
-from geosae.models.importance import importance_nodes
-from geosae.models.quadrature import HEADROOM, averaged_mse
-from geosae.models.regression import Regression
 from geosae.models.sar_search import RHO_LIMIT, SHARP_PEAK, at_bound
 from geosae.models.spacetime_likelihood import Components, SpaceTimeModel, SpaceTimeState
 

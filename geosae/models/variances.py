@@ -12,8 +12,8 @@ from geosae.inputs import frames
 from geosae.inputs.estimates import EXPANSION, INDIRECT, WILD, flagged, plain_variances
 from geosae.inputs.frames import refuse
 from geosae.inputs.sizes import SIZE_HINT, means_totals
-from geosae.models import smoothing
 from geosae.models.options import Options
+from geosae.survey import smoothing
 
 # A standard error this small beside the estimates is a zero with rounding error on it.
 ROUNDING = 1e-12

@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from geosae.errors import InputError
+from geosae.files.staging import read_target, staged
 from geosae.inputs import frames
 from geosae.inputs.estimates import estimator_names, value_column
 from geosae.models.fit import AnyFit
@@ -17,7 +18,6 @@ from geosae.outputs.layers import write_geojson, write_parquet
 from geosae.outputs.parameters import Fits, listed, parameter_table, with_estimates
 from geosae.outputs.shapefile import companions, write_shapefile
 from geosae.outputs.spreadsheets import write_csv, write_workbook
-from geosae.outputs.staging import read_target, staged
 
 WRITERS: dict[str, Callable[[Contents, Path], None]] = {
     ".gpkg": write_geopackage,

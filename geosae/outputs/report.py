@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from geosae.errors import InputError
+from geosae.files.staging import read_target, staged
 from geosae.models.summary import p_value
 from geosae.outputs import report_findings as findings
 from geosae.outputs import report_record as record
@@ -20,7 +21,6 @@ from geosae.outputs.report_cautions import cautions, diagnostics_of, is_adjusted
 from geosae.outputs.report_figures import figures
 from geosae.outputs.report_subject import Subject, is_smoothed, read_subject
 from geosae.outputs.report_table import area_table
-from geosae.outputs.staging import read_target, staged
 from geosae.plotting.readouts import Label
 
 if TYPE_CHECKING:

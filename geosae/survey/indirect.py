@@ -17,11 +17,11 @@ from geosae.inputs.estimates import (
     read_estimates,
 )
 from geosae.inputs.frames import Frame
-from geosae.models.smoothing import pooled_variances
 from geosae.survey.design import append_estimates
 from geosae.survey.nested import synthetic_estimates
 from geosae.survey.predictors import area_means, check_estimable, read_formula
 from geosae.survey.sample import read_sample
+from geosae.survey.smoothing import pooled_variances
 
 
 def synthetic(

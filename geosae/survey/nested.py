@@ -8,7 +8,7 @@ JASA 85, 163-171).
 
 import numpy as np
 
-from geosae.models.regression import qr_triangle, squared_lengths
+from geosae.algebra.regression import qr_triangle, squared_lengths
 from geosae.survey.assisted import Plots
 from geosae.survey.least_squares import fit_lines
 from geosae.survey.means import ratio

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from geosae.algebra.regression import dependent_columns
 from geosae.errors import InputError, listing, warn
+from geosae.formulas.formula import Formula
 from geosae.inputs import frames
-from geosae.models.formula import Formula
-from geosae.models.regression import dependent_columns
 from geosae.survey.assisted import Plots
 from geosae.survey.sample import Sample
 

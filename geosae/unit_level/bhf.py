@@ -19,6 +19,7 @@ from geosae.models.options import LEAST_ROUNDS
 from geosae.models.prediction import Z_95, assembled
 from geosae.models.results import Results
 from geosae.models.summary import call_text
+from geosae.survey.plot_means import plot_means
 from geosae.survey.predictors import area_means, check_estimable, read_formula
 from geosae.survey.sample import read_sample, refuse_overlaps
 from geosae.tasks import serial_blas
@@ -27,7 +28,6 @@ from geosae.unit_level.bhf_inputs import read_targets, relative_variances, stand
 from geosae.unit_level.bhf_notes import solution_notes, spread_notes
 from geosae.unit_level.nested_error import NestedError
 from geosae.unit_level.nested_mse import SECOND_ORDER
-from geosae.unit_level.plot_means import plot_means
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -15,8 +15,8 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import xlogy
 
+from geosae.algebra.regression import qr_triangle, squared_lengths
 from geosae.models.covariance import BLOCK_NUMBERS
-from geosae.models.regression import qr_triangle, squared_lengths
 
 # A direction in which the predictors have this share of their sum of squares within areas has none.
 NO_SPREAD = 1e-13

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geosae.models import quadrature
+from geosae.algebra import quadrature
 from geosae.models.bootstrap import sum_of_rounds
 from geosae.models.estimation import RIVAL, adjustment_power
 from geosae.unit_level.nested_error import NestedError, NestedState, Targets

@@ -9,10 +9,10 @@ import pandas as pd
 
 from geosae.bayes.fit import LEAST_DRAWS, Draws
 from geosae.errors import InputError, check_choice, check_count, check_number, listing
+from geosae.formulas.formula import quoted
 from geosae.inputs import frames
 from geosae.inputs.frames import Frame
 from geosae.models.attach import attach, takes_options_of
-from geosae.models.formula import quoted
 from geosae.models.notes import Note, coverage_notes, warn_of
 from geosae.models.summary import call_text
 from geosae.tasks import serial_blas

@@ -14,7 +14,7 @@ from geosae.inputs import frames
 from geosae.models.notes import Note, warn_of
 from geosae.models.results import Results, interval_columns
 from geosae.survey.means import Hajek
-from geosae.unit_level.plot_means import plot_means
+from geosae.survey.plot_means import plot_means
 from geosae.unit_level.trend_model import LineMixture
 from geosae.unit_level.visits import Record
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from geosae.models.smoothing import pooled_variances
 from geosae.survey.means import sample_means
+from geosae.survey.smoothing import pooled_variances
 
 
 def plot_means(y: np.ndarray, area: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:

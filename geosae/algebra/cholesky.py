@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geosae.sparse import numeric, symbolic
+from geosae.algebra import numeric, symbolic
 
 
 class Pattern:

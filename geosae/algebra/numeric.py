@@ -12,8 +12,8 @@ from llvmlite.binding import add_symbol
 from numba import types
 from numba.extending import get_cython_function_address
 
+from geosae.algebra.symbolic import Supernodes
 from geosae.compiled import compiled
-from geosae.sparse.symbolic import Supernodes
 
 
 def _routine(library: str, name: str, arguments: int) -> Any:

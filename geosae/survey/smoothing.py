@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geosae.models.regression import qr_triangle
+from geosae.algebra.regression import qr_triangle
 
 # No area's plots are taken to vary less than this share of the pooled variance.
 LEAST_SPREAD = 0.1

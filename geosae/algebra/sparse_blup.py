@@ -12,9 +12,9 @@ from functools import cached_property
 
 import numpy as np
 
-from geosae.models.blup import Blup
-from geosae.models.regression import Regression, qr_triangle
-from geosae.sparse.cholesky import Factor
+from geosae.algebra.blup import Blup
+from geosae.algebra.cholesky import Factor
+from geosae.algebra.regression import Regression, qr_triangle
 
 
 class SparseBlup(Blup):

@@ -10,8 +10,8 @@ import pandas as pd
 from formulaic.errors import FormulaicError
 
 from geosae.errors import InputError, listing
+from geosae.formulas.formula import Factor, Formula
 from geosae.inputs import frames
-from geosae.models.formula import Factor, Formula
 
 MOST_COEFFICIENTS, MOST_DESIGN_NUMBERS = 1_000, 200_000_000
 # formulaic's time to code an interaction of categories grows fourfold or more with each of them.

@@ -12,8 +12,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from scipy.special import chdtri, ndtri, softmax
 
-from geosae.models.quadrature import NEGLIGIBLE
-from geosae.models.regression import squared_lengths
+from geosae.algebra.quadrature import NEGLIGIBLE
+from geosae.algebra.regression import squared_lengths
 
 TAIL = 6  # degrees of freedom
 TRIAL_PAIRS, MOST_TRIALS = 32, 4

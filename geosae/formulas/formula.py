@@ -17,7 +17,7 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import ASTNode
 
 from geosae.errors import InputError
-from geosae.models.expressions import PLAIN_FUNCTIONS, Expression
+from geosae.formulas.expressions import PLAIN_FUNCTIONS, Expression
 
 HIGHEST_INTERACTION = 4
 MOST_TERMS = 2_000

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from geosae.models.regression import Regression, squared_lengths
+from geosae.algebra.regression import Regression, squared_lengths
 
 
 class Blup(ABC):

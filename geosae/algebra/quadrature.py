@@ -15,7 +15,7 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from geosae.models.blup import Blup
+from geosae.algebra.blup import Blup
 
 # The trapezoid rule on a normal density errs by 0.03% at this many standard errors a step.
 STEP = 1.5

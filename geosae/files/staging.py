@@ -12,8 +12,8 @@ from os import PathLike
 from pathlib import Path
 
 from geosae.errors import InputError
-from geosae.outputs.stops import HeldStops
-from geosae.outputs.swap import CURRENT, NEW, OLD, settle, swap
+from geosae.files.stops import HeldStops
+from geosae.files.swap import CURRENT, NEW, OLD, settle, swap
 
 PREFIX = ".geosae-"
 SCRATCH = re.compile(re.escape(PREFIX) + r"\w{8}")

@@ -1,0 +1,1 @@
+"""Model formulas, and the design matrices that they stand for."""

@@ -1,1 +1,0 @@
-"""Supernodal Cholesky factors, solves and selected inverses."""
