@@ -10,14 +10,16 @@ from geosae.assessment.fits import compare_fits, fit_many, likelihood_ratio
 from geosae.assessment.precision import compare, efficiency, precision_standard
 from geosae.assessment.selection import backward_elimination
 from geosae.assessment.study import repeated_sampling
-from geosae.bayes.hb import fit_hb, hb
 from geosae.errors import DataWarning, FitWarning, GeosaeWarning, InputError
+from geosae.fits.attach import attach
+from geosae.fits.fit import Fit, GroupedFit
 from geosae.inputs.join import join
 from geosae.inputs.tables import read_table
-from geosae.models.area_level import fh, fit_fh, fit_sfh, sfh
-from geosae.models.attach import attach
-from geosae.models.fit import Fit, GroupedFit
-from geosae.models.spacetime import fit_stfh, stfh
+from geosae.models.area.fh import fh, fit_fh, fit_sfh, sfh
+from geosae.models.bayes.hb import fit_hb, hb
+from geosae.models.spacetime.stfh import fit_stfh, stfh
+from geosae.models.trend.trend import fit_trend, trend
+from geosae.models.unit.bhf import bhf, fit_bhf
 from geosae.neighbours.graph import weights
 from geosae.outputs.export import export
 from geosae.outputs.report import report
@@ -33,8 +35,6 @@ from geosae.survey.indirect import composite, synthetic
 from geosae.survey.knn import knn
 from geosae.totals.aggregate import aggregate
 from geosae.totals.benchmark import benchmark, reconcile
-from geosae.unit_level.bhf import bhf, fit_bhf
-from geosae.unit_level.trend import fit_trend, trend
 from geosae.version import __version__
 
 __all__ = [

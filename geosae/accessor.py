@@ -7,12 +7,14 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import pandas as pd
 
 from geosae.assessment import precision
-from geosae.bayes.hb import hb
 from geosae.fia import polygons
+from geosae.fits.attach import attach
 from geosae.inputs.join import join
-from geosae.models import area_level
-from geosae.models.attach import attach
-from geosae.models.spacetime import stfh
+from geosae.models.area.fh import fh, sfh
+from geosae.models.bayes.hb import hb
+from geosae.models.spacetime.stfh import stfh
+from geosae.models.trend.trend import trend
+from geosae.models.unit.bhf import bhf
 from geosae.neighbours import graph
 from geosae.outputs.export import export
 from geosae.outputs.report import report
@@ -25,8 +27,6 @@ from geosae.survey.direct import direct
 from geosae.survey.greg import greg
 from geosae.survey.knn import knn
 from geosae.totals.aggregate import aggregate
-from geosae.unit_level.bhf import bhf
-from geosae.unit_level.trend import trend
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -59,8 +59,8 @@ class SaeAccessor:
     zonal = _method(zonal)
     extract = _method(extract)
     weights = _method(graph.weights)
-    fh = _method(area_level.fh)
-    sfh = _method(area_level.sfh)
+    fh = _method(fh)
+    sfh = _method(sfh)
     stfh = _method(stfh)
     hb = _method(hb)
     bhf = _method(bhf)

@@ -15,8 +15,8 @@ import dense
 import geosae
 from common import INDEXES, arrays, model_areas, queen_links, quiet, surveyed_areas
 from geosae import FitWarning, InputError, fit_hb
-from geosae.bayes.convergence import effective_size, r_hat
-from geosae.bayes.mixture import Mixture
+from geosae.models.bayes.convergence import effective_size, r_hat
+from geosae.models.bayes.mixture import Mixture
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:\s*ArviZ is undergoing:FutureWarning")
 

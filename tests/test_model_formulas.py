@@ -129,7 +129,7 @@ def test_rho_kept_at_its_bound_is_taken_as_known():
 
 
 def test_a_search_that_runs_out_of_steps_says_so(monkeypatch):
-    monkeypatch.setattr("geosae.models.sar_search.MOST_STEPS", 1)
+    monkeypatch.setattr("geosae.models.area.sar_search.MOST_STEPS", 1)
     with pytest.warns(geosae.FitWarning, match="did not converge"):
         fit = geosae.fit_sfh(model_areas(), "y ~ x")
     assert (fit.estimates["sfh_rmse"] > 0).all()

@@ -13,7 +13,7 @@ import dense
 import geosae
 from common import INDEXES, queen_links, quiet, squares
 from geosae import DataWarning, FitWarning, InputError, fit_stfh
-from geosae.models.attach import internals_of
+from geosae.fits.attach import internals_of
 
 KEYS = {"on": "id", "time": "year"}
 

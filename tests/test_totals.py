@@ -66,7 +66,7 @@ def test_aggregates_against_the_dense_covariance(fitter):
 @pytest.mark.parametrize("options", [{}, {"lower": 20}, {"by": "unit"}], ids=str)
 @pytest.mark.parametrize("totals", [False, None, 5e3])
 def test_groups_of_one_area_give_the_areas_back(fitter, options, totals, monkeypatch):
-    monkeypatch.setattr("geosae.models.covariance.BLOCK_NUMBERS", 200)
+    monkeypatch.setattr("geosae.fits.covariance.BLOCK_NUMBERS", 200)
     areas = grouped(surveyed_areas())
     fit = fitter(areas, size="extent", **options)
     if totals is not False:

@@ -14,8 +14,8 @@ from scipy.special import softmax
 import geosae
 from common import INDEXES, quiet
 from geosae import DataWarning, FitWarning, InputError, fit_trend
-from geosae.unit_level.lines import LinesState, Visits
-from geosae.unit_level.trend_model import TrendModel
+from geosae.models.trend.lines import LinesState, Visits
+from geosae.models.trend.model import TrendModel
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:\s*ArviZ is undergoing:FutureWarning")
 KEYS = {"time": "year", "plot": "plot"}

@@ -16,12 +16,12 @@ from scipy.special import ndtri
 from geosae.algebra.blup import Blup
 from geosae.algebra.regression import squared_lengths
 from geosae.errors import check_count
+from geosae.fits.attach import in_fit_order, internals_of, rows_in_fit
+from geosae.fits.covariance import BLOCK_NUMBERS
+from geosae.fits.fit import Fit
+from geosae.fits.summary import Summary, p_value, summary_text
 from geosae.inputs import frames
 from geosae.inputs.geometry import has_geometry
-from geosae.models.attach import in_fit_order, internals_of, rows_in_fit
-from geosae.models.covariance import BLOCK_NUMBERS
-from geosae.models.fit import Fit
-from geosae.models.summary import Summary, p_value, summary_text
 from geosae.neighbours.matrix import weights_matrix
 from geosae.tasks import progress_bar, serial_blas
 

@@ -9,13 +9,13 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from geosae.errors import FitWarning, InputError, check_names, listing, warn
+from geosae.fits.attach import check_fit, internals_of, results_of
+from geosae.fits.fit import Fit, GroupedFit
 from geosae.formulas.formula import Formula
 from geosae.inputs import frames
 from geosae.inputs.groups import By, read_groups
-from geosae.models.area_level import read_options
-from geosae.models.attach import check_fit, internals_of, results_of
-from geosae.models.fit import Fit, GroupedFit
-from geosae.models.grouped import Attempt, Job, attempt_all, group_jobs
+from geosae.models.area.fh import read_options
+from geosae.models.area.grouped import Attempt, Job, attempt_all, group_jobs
 
 PARTS = ("eblup", "rmse", "cv", "lo", "hi", "ser", "flag")
 

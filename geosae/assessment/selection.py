@@ -9,13 +9,13 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from geosae.errors import FitWarning, InputError, check_names, check_number, held_warnings, warn
+from geosae.fits.fit import Fit
 from geosae.formulas.design import build_design
 from geosae.formulas.formula import Formula
 from geosae.inputs import frames
-from geosae.models.area_level import read_options
-from geosae.models.fit import Fit
-from geosae.models.problem import Problem, fit_areas
-from geosae.models.sar_likelihood import SarModel
+from geosae.models.area.fh import read_options
+from geosae.models.area.problem import Problem, fit_areas
+from geosae.models.area.sar_likelihood import SarModel
 from geosae.tasks import progress_bar, serial_blas
 
 

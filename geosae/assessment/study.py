@@ -12,10 +12,10 @@ import pandas as pd
 
 from geosae.assessment.scores import Draws, by_area, overall
 from geosae.errors import FitWarning, InputError, check_count, held_warnings, listing, warn
+from geosae.fits.prediction import Z_95
 from geosae.inputs import frames
 from geosae.inputs.estimates import estimator_names, read_estimates
 from geosae.inputs.ids import loose_key
-from geosae.models.prediction import Z_95
 from geosae.survey.means import sample_means
 from geosae.survey.membership import assign_plots
 from geosae.tasks import run_tasks

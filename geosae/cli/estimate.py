@@ -9,8 +9,8 @@ from geosae.cli import outputs
 from geosae.cli.gather import gather, input_files, read_totals
 from geosae.cli.models import fit_models, notes_of
 from geosae.cli.options import as_flags, check_together, settings
+from geosae.fits.attach import attach
 from geosae.formulas.formula import Formula
-from geosae.models.attach import attach
 from geosae.outputs import report_findings
 from geosae.outputs.report_record import Run
 from geosae.outputs.report_subject import read_subject

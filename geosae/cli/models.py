@@ -7,8 +7,8 @@ import pandas as pd
 
 from geosae.assessment.selection import backward_elimination
 from geosae.errors import Held, held_warnings, warn
-from geosae.models.area_level import fit_fh, fit_sfh
-from geosae.models.fit import Fit
+from geosae.fits.fit import Fit
+from geosae.models.area.fh import fit_fh, fit_sfh
 from geosae.neighbours.graph import build_links
 from geosae.totals.benchmark import benchmark
 

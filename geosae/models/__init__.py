@@ -1,1 +1,1 @@
-"""Area-level models: Fay-Herriot and its spatial form."""
+"""The models, a folder for each family, and the options that they share."""

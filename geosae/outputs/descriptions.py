@@ -2,8 +2,8 @@
 
 import pandas as pd
 
+from geosae.fits.fit import AnyFit
 from geosae.inputs.estimates import INDIRECT, estimator_names, flagged
-from geosae.models.fit import AnyFit
 from geosae.outputs.parameters import model_of, year_of
 from geosae.plotting.meaning import stated_units
 

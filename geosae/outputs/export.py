@@ -8,9 +8,9 @@ import pandas as pd
 
 from geosae.errors import InputError
 from geosae.files.staging import read_target, staged
+from geosae.fits.fit import AnyFit
 from geosae.inputs import frames
 from geosae.inputs.estimates import estimator_names, value_column
-from geosae.models.fit import AnyFit
 from geosae.outputs.contents import Contents, flattened
 from geosae.outputs.descriptions import describe
 from geosae.outputs.geopackage import write_geopackage

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from geosae.errors import InputError, warn
+from geosae.fits.attach import attach, check_fit
+from geosae.fits.fit import AnyFit, Fit, GroupedFit, members
 from geosae.inputs import frames
-from geosae.models.attach import attach, check_fit
-from geosae.models.fit import AnyFit, Fit, GroupedFit, members
 from geosae.version import __version__
 
 COLUMNS = {

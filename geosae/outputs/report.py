@@ -13,7 +13,7 @@ import pandas as pd
 
 from geosae.errors import InputError
 from geosae.files.staging import read_target, staged
-from geosae.models.summary import p_value
+from geosae.fits.summary import p_value
 from geosae.outputs import report_findings as findings
 from geosae.outputs import report_record as record
 from geosae.outputs.parameters import Fits

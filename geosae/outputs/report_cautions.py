@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from geosae.assessment.diagnostics import FINDINGS, Diagnostics, diagnose
 from geosae.errors import InputError, held_warnings
+from geosae.fits.attach import results_of
+from geosae.fits.fit import AnyFit, Fit, GroupedFit
 from geosae.inputs import frames
-from geosae.models.attach import results_of
-from geosae.models.fit import AnyFit, Fit, GroupedFit
 from geosae.outputs.report_subject import CV_LIMIT, Subject, imprecise
 from geosae.outputs.report_wording import (
     AT_BOUND,

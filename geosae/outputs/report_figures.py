@@ -12,8 +12,8 @@ import pandas as pd
 
 from geosae import plot
 from geosae.errors import InputError, held_warnings
+from geosae.fits.prediction import Z_95
 from geosae.inputs import geometry
-from geosae.models.prediction import Z_95
 from geosae.outputs.report_subject import CV_LIMIT, Estimator, Subject, is_smoothed, year_text
 from geosae.plotting import maps
 from geosae.plotting.estimates import MOST_NAMES

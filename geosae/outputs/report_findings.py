@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from geosae.errors import InputError, listing
+from geosae.fits.attach import results_of
+from geosae.fits.fit import Fit
 from geosae.formulas.formula import Formula
-from geosae.models.attach import results_of
-from geosae.models.fit import Fit
 from geosae.outputs.report_subject import (
     CV_LIMIT,
     LEVEL,

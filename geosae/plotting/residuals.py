@@ -8,16 +8,16 @@ from scipy.special import ndtri
 
 from geosae.assessment.diagnostics import diagnose
 from geosae.errors import InputError
+from geosae.fits.attach import check_fit, internals_of, rows_in_fit
+from geosae.fits.fit import GroupedFit, members
+from geosae.fits.prediction import Z_95
 from geosae.inputs import frames, geometry
-from geosae.models.attach import check_fit, internals_of, rows_in_fit
-from geosae.models.fit import GroupedFit, members
-from geosae.models.prediction import Z_95
+from geosae.models.trend.fit import TrendFit
 from geosae.plotting import canvas
 from geosae.plotting.chart import COLOURS, GUIDE, Chart, limits, number_ticks
 from geosae.plotting.meaning import Meaning, stated_units, with_units
 from geosae.plotting.scales import number_scale
 from geosae.plotting.sheet import SWATCHES, Sheet, class_entries
-from geosae.unit_level.trend_fit import TrendFit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from geosae.errors import InputError, check_names, listing, warn
+from geosae.fits.prediction import Z_95
 from geosae.inputs import frames
 from geosae.inputs.estimates import (
     CORRECTION,
@@ -18,7 +19,6 @@ from geosae.inputs.estimates import (
     multiplier,
     read_estimates,
 )
-from geosae.models.prediction import Z_95
 from geosae.plotting import meaning
 
 # Prefixes, or a mapping from the labels that they are to have.

@@ -7,11 +7,11 @@ import pandas as pd
 
 from geosae.errors import InputError, check_number, warn
 from geosae.inputs import frames
+from geosae.models.trend.fit import TrendFit
 from geosae.plotting.canvas import FAINT
 from geosae.plotting.chart import COLOURS, Chart, limits, number_ticks
 from geosae.plotting.meaning import with_units
 from geosae.plotting.series import half_width
-from geosae.unit_level.trend_fit import TrendFit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

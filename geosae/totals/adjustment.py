@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from geosae.models.covariance import Covariance, MixedCovariance, Product, Sums
-from geosae.models.prediction import Prediction
+from geosae.fits.covariance import Covariance, MixedCovariance, Product, Sums
+from geosae.fits.prediction import Prediction
 
 
 @dataclass(frozen=True)

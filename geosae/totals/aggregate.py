@@ -8,14 +8,14 @@ import pandas as pd
 import shapely
 
 from geosae.errors import InputError, warn
+from geosae.fits.attach import results_of, rows_in_fit
+from geosae.fits.covariance import Sums
+from geosae.fits.fit import AnyFit
+from geosae.fits.prediction import Z_95
 from geosae.inputs import frames, geometry
 from geosae.inputs.groups import By, Groups, read_groups
 from geosae.inputs.ids import id_column
 from geosae.inputs.sizes import SIZE_HINT, means_totals, read_sizes
-from geosae.models.attach import results_of, rows_in_fit
-from geosae.models.covariance import Sums
-from geosae.models.fit import AnyFit
-from geosae.models.prediction import Z_95
 
 
 def aggregate(

@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 
 from geosae.errors import InputError, check_choice, check_number, listing
+from geosae.fits.attach import in_fit_order, results_of
+from geosae.fits.covariance import Sums
+from geosae.fits.fit import AnyFit, Fit, GroupedFit
+from geosae.fits.prediction import Prediction
+from geosae.fits.results import Results
+from geosae.fits.summary import call_text
 from geosae.inputs import frames
 from geosae.inputs.groups import By, Groups, read_groups
 from geosae.inputs.ids import loose_key
 from geosae.inputs.sizes import means_totals
-from geosae.models.attach import in_fit_order, results_of
-from geosae.models.covariance import Sums
-from geosae.models.fit import AnyFit, Fit, GroupedFit
-from geosae.models.notes import Note, warn_of
-from geosae.models.prediction import Prediction
-from geosae.models.results import Results
-from geosae.models.summary import call_text
+from geosae.models.area.notes import Note, warn_of
 from geosae.totals import adjustment
 from geosae.totals.aggregate import check_times, sizes_for
 

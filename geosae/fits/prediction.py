@@ -1,0 +1,126 @@
+"""Estimates in the response's units with their errors: the way back from the model's scale."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from geosae.algebra.blup import Blup, Recipe
+from geosae.algebra.regression import squared_lengths
+from geosae.fits.covariance import Covariance, ModelCovariance
+
+Z_95 = float(ndtri(0.975))
+# However low an estimate, neither its level nor a bound cuts an MSE below this share.
+LEAST_SHARE = 0.5
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """The 95% interval reaches ``below`` and ``above`` the value, but not beneath ``lower``."""
+
+    value: np.ndarray
+    mse: np.ndarray
+    below: np.ndarray
+    above: np.ndarray
+    covariance: Covariance
+    lower: float = -np.inf
+
+    def only(self, known: np.ndarray) -> "Prediction":
+        """With no estimate in the other rows."""
+        value, mse = (np.where(known, values, np.nan) for values in (self.value, self.mse))
+        return replace(self, value=value, mse=mse)
+
+    def moved(self, value: np.ndarray, mse: np.ndarray, covariance: Covariance) -> "Prediction":
+        """Other estimates and MSEs, with intervals of the same shape."""
+        known = self.mse > 0
+        ratio = np.sqrt(mse / np.where(known, self.mse, 1.0))
+        below, above = (
+            np.where(known, reach * ratio, Z_95 * ratio) for reach in (self.below, self.above)
+        )
+        return replace(self, value=value, mse=mse, below=below, above=above, covariance=covariance)
+
+
+def predict(
+    blup: Blup,
+    mse: np.ndarray,
+    fitted: Recipe,
+    growth: np.ndarray | None,
+    log: bool,
+    lower: float | None,
+) -> Prediction:
+    """From a standardised predictor and its MSEs. ``growth`` is that of the plots' spread."""
+    data = blup.data
+    unit = np.where(data.exact, 0.0, data.unit)
+    value = np.where(data.exact, data.direct, data.values_in_units(blup.eblup))
+    mse, effect_mse = unit**2 * mse, unit**2 * blup.effect_mse
+    shared = unit[:, None] * blup.beta_error
+    lean = np.zeros(len(value))
+    if growth is not None:
+        effects = unit * (blup.eblup - data.x @ blup.coefficients)
+        mse, lean = _follow_level(mse, np.minimum(effect_mse, mse), effects, growth)
+    below = above = Z_95 * np.sqrt(mse)
+    if growth is not None:
+        stretched = np.abs(lean) + np.hypot(lean, below)
+        below, above = np.where(lean < 0, stretched, below), np.where(lean > 0, stretched, above)
+
+    if log:
+        # Half of what the true logarithms vary more than their estimates.
+        explained = unit[:, None] * (data.x @ blup.root)
+        surplus = squared_lengths(explained) - squared_lengths(explained - shared)
+        lowest, highest = np.exp(value - below), np.exp(value + above)
+        value = np.exp(value + (effect_mse - surplus) / 2)
+        below, above = np.maximum(value - lowest, 0), np.maximum(highest - value, 0)
+        mse = value**2 * np.expm1(mse)
+        effect_mse, shared = value**2 * effect_mse, value[:, None] * shared
+    linked = fitted if blup.linked else None
+    prediction = assembled(value, mse, (below, above), effect_mse, shared, lower, linked)
+    return replace(prediction, lower=max(prediction.lower, 0.0)) if log else prediction
+
+
+def assembled(
+    value: np.ndarray,
+    mse: np.ndarray,
+    reach: tuple[np.ndarray, np.ndarray],
+    effect_mse: np.ndarray,
+    shared: np.ndarray,
+    lower: float | None,
+    linked: Recipe | None = None,
+) -> Prediction:
+    """Estimates raised to their bound, with a covariance whose diagonal is their MSE.
+
+    ``effect_mse`` is g1, and ``shared`` a root of the errors that the areas have in common.
+    """
+    below, above = reach
+    if lower is not None:
+        share = _share_at_bound((lower - value) / np.sqrt(np.where(mse > 0, mse, 1.0)))
+        value, mse, above = np.maximum(value, lower), mse * share, above * np.sqrt(share)
+
+    # What the MSE has beyond g1 + g2 goes with the effects; a shortfall is taken from both.
+    plug_in = effect_mse + squared_lengths(shared)
+    shared = shared * np.sqrt(np.minimum(mse / np.where(plug_in > 0, plug_in, 1.0), 1.0))[:, None]
+    own = np.sqrt(np.maximum(mse - squared_lengths(shared), 0))
+    covariance = ModelCovariance(own, shared, linked)
+    return Prediction(value, mse, below, above, covariance, -np.inf if lower is None else lower)
+
+
+def _follow_level(
+    mse: np.ndarray, effect_mse: np.ndarray, effects: np.ndarray, growth: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The MSE of an area that lies off the regression, and how far its interval leans.
+
+    Where plots vary more as values rise, g1 grows with the true value θ in the same proportion
+    (Morris 1983, Annals of Statistics 11, 515-529). The MSE takes θ at the estimate. The limit on
+    the growing side takes θ at that limit, as Wilson's interval for a share does.
+    """
+    share = np.maximum(1 + growth * effects, LEAST_SHARE)
+    return mse + effect_mse * (share - 1), Z_95**2 * growth * effect_mse / 2
+
+
+def _share_at_bound(depth: np.ndarray) -> np.ndarray:
+    """What is left of the MSE of an estimate that lay this many RMSEs below the bound.
+
+    That is E[Z² | Z > 0] for Z ~ N(−depth, 1).
+    """
+    depth = np.clip(depth, 0.0, 2.0)
+    hazard = np.exp(-(depth**2) / 2) / np.sqrt(2 * np.pi) / ndtr(-depth)
+    return np.maximum(1 + depth * (depth - hazard), LEAST_SHARE)

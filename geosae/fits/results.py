@@ -1,0 +1,91 @@
+"""Estimates as columns, and the notes that depend on their values."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from geosae.fits.prediction import Prediction
+from geosae.inputs import frames
+from geosae.models.area.notes import Note
+
+# A total is far from the direct one at two standard errors, or at one if that is this share of it.
+FAR_SHARE = 0.1
+
+
+class Gap(NamedTuple):
+    """The estimates' total less the direct total, over the areas that have both."""
+
+    share: float
+    errors: float  # in standard errors of the direct total
+
+
+@dataclass(frozen=True)
+class Results:
+    """What totals are built on, as arrays in the order of the fit's rows."""
+
+    prediction: Prediction
+    direct: np.ndarray
+    variance: np.ndarray  # of the direct estimates, as the model took it
+    flags: Any
+    sizes: np.ndarray | None  # as given with size=
+    of_totals: bool
+    weights: np.ndarray  # the best stand-in for them, to check the total with
+    notes: tuple[Note, ...]  # those that stay true when the estimates are adjusted
+
+    def columns(self, name: str, index: pd.Index) -> pd.DataFrame:
+        columns = interval_columns(self.prediction)
+        columns["ser"] = columns["rmse"] / np.sqrt(
+            np.where(self.variance > 0, self.variance, np.nan)
+        )
+        columns["flag"] = self.flags.copy()
+        at_bound = (self.prediction.value == self.prediction.lower) & (columns["rmse"] > 0)
+        if at_bound.any():
+            columns["flag"][at_bound & np.asarray(self.flags == "")] = "at_lower"
+        return pd.DataFrame({f"{name}_{part}": values for part, values in columns.items()}, index)
+
+    def gap(self) -> Gap:
+        both = ~np.isnan(self.prediction.value + self.direct)
+        weights, direct = self.weights[both], self.direct[both]
+        gap, total = weights @ (self.prediction.value[both] - direct), weights @ direct
+        error = np.sqrt(np.nansum(weights**2 * self.variance[both]))
+        # A total that may well be zero, as of net change, has no meaningful share.
+        return Gap(
+            gap / abs(total) if abs(total) > error else np.nan, gap / error if error else 0.0
+        )
+
+    def value_notes(
+        self, areas: pd.DataFrame, check_total: bool = True, signed: bool = False
+    ) -> Iterator[Note]:
+        """``signed`` says that the quantity is known to have negative values."""
+        value, lower = self.prediction.value, self.prediction.lower
+        if (value < 0).any() and not (signed or (self.direct < 0).any()) and np.isinf(lower):
+            yield Note(
+                f"The estimate is negative in {frames.name_rows(areas, value < 0)}, though no "
+                "direct estimate is. If the quantity cannot be negative, pass lower=0.",
+                serious=True,
+            )
+        if (value == lower).any():
+            yield Note(f"{frames.name_rows(areas, value == lower)} are at the bound of {lower:g}.")
+        share, errors = self.gap()
+        if check_total and abs(errors) > (1 if abs(share) > FAR_SHARE else 2):
+            amount = f"{abs(share):.1%} " if np.isfinite(share) else ""
+            yield Note(
+                f"The estimates add up to {amount}{'more' if errors > 0 else 'less'} than the "
+                f"direct estimates do, which is {abs(errors):.1f} standard errors of that total. "
+                "Check the variances and the formula; geosae.benchmark makes the totals agree.",
+                serious=True,
+            )
+
+
+def interval_columns(prediction: Prediction) -> dict[str, Any]:
+    value, rmse = prediction.value, np.sqrt(prediction.mse)
+    return {
+        "eblup": value,
+        "rmse": rmse,
+        "cv": frames.percent_of(rmse, value),
+        "lo": np.maximum(value - prediction.below, prediction.lower),
+        "hi": value + prediction.above,
+    }

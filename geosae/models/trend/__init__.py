@@ -1,0 +1,1 @@
+"""Trends and forecasts from repeated visits to plots."""

@@ -1,0 +1,175 @@
+"""Trends and forecasts from repeated visits to plots, on frames."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geosae.errors import InputError, check_choice, check_count, check_number, listing
+from geosae.fits.attach import attach, takes_options_of
+from geosae.fits.summary import call_text
+from geosae.formulas.formula import quoted
+from geosae.inputs import frames
+from geosae.inputs.frames import Frame
+from geosae.models.area.notes import Note, coverage_notes, warn_of
+from geosae.models.bayes.fit import LEAST_DRAWS, Draws
+from geosae.models.trend.fit import TrendFit, Trends
+from geosae.models.trend.methods import COEFFICIENTS, FIXED, REGION, Estimated, TrendProblem
+from geosae.models.trend.visits import Record, read_visits
+from geosae.tasks import serial_blas
+
+
+def fit_trend(
+    plots: pd.DataFrame,
+    y: Hashable,
+    *,
+    time: Hashable,
+    plot: Hashable,
+    strata: Hashable | None = None,
+    stratum_size: Hashable | None = None,
+    areas: pd.DataFrame | None = None,
+    on: Hashable | None = None,
+    stratum_weights: Any = None,
+    size: Hashable | None = None,
+    year: float | None = None,
+    method: str = "bayes",
+    priors: Mapping[str, Any] | None = None,
+    missing: str = "raise",
+    lower: float | None = None,
+    draws: int = 4800,
+    seed: int = 0,
+    name: str = "trend",
+) -> TrendFit:
+    """Fit a straight line in time to repeated visits, with a line of its own for each plot, stratum
+    and area (Stanke, Finley and Domke 2021).
+
+    Parameters
+    ----------
+    plots
+        One row a visit, with 0 where there was nothing to measure.
+    time, plot
+        The columns of the visit's year or date, and of the id that a plot keeps over its visits.
+    strata, stratum_size
+        For one region: the plots' columns of their stratum and of its area. Without strata,
+        ``stratum_size`` can hold the region's area.
+    areas, on, stratum_weights, size
+        For several areas, as in :func:`geosae.direct`.
+    year
+        That of the areas' estimates; by default the last visit's.
+    method
+        ``"bayes"`` or ``"reml"``.
+    priors
+        Any of ``"intercept"`` and ``"slope"``, each the mean and the standard deviation of a normal
+        prior, and ``"scale"``, that of the half-Student prior of every standard deviation. The
+        defaults are the paper's, moved to the response's mean and spread.
+    draws, seed
+        How many draws the sampler keeps.
+    """
+    call = call_text(fit_trend, **locals())
+    method, name = check_choice("method", method, ("bayes", "reml")), frames.check_prefix(name)
+    draws, seed = check_count("draws", draws, LEAST_DRAWS), check_count("seed", seed, 0)
+    lower = None if lower is None else check_number("lower", lower)
+    if priors is not None and method == "reml":
+        raise InputError('REML has no priors. Drop priors=, or pass method="bayes".')
+    record = read_visits(
+        plots, y, time, plot, areas, on, strata, stratum_size, stratum_weights, size, missing
+    )
+    year = float(record.time.max()) if year is None else check_number("year", year)
+    problem = TrendProblem(record)
+    with serial_blas:
+        found = problem.by_reml() if method == "reml" else problem.by_bayes(priors, draws, seed)
+
+    labels = pd.DataFrame(index=pd.RangeIndex(1) if areas is None else areas.index)
+    if (ids := None if areas is None else frames.likely_ids(areas)) is not None:
+        labels[ids.name] = ids.array
+    trends = _trends(problem, found, labels, lower)
+    warn_of(name, trends.notes)
+    fixed = problem.joint(found.fitted, FIXED).along(np.eye(2))
+    posterior = _posterior(pd.DataFrame(fixed.summary(), COEFFICIENTS), found.table)
+    residual = posterior.loc["sd_residual"].fillna(0)
+    return TrendFit(
+        **trends.fields(name, str(y), year),
+        formula=f"{quoted(str(y))} ~ {quoted(str(time))}",
+        method=method,
+        name=name,
+        params=pd.Series(fixed.mean, COEFFICIENTS),
+        bse=pd.Series(np.sqrt(fixed.variance), COEFFICIENTS),
+        sigma2=float(residual["mean"] ** 2 + residual["sd"] ** 2),
+        rho=None,
+        loglik=found.loglik,
+        posterior=posterior,
+        priors=found.priors,
+        components=posterior["mean"].drop(COEFFICIENTS).rename(None),
+        _trends=trends,
+        _draws=None if found.draws is None else partial(Draws, found.draws),
+        _about={"Visits": _layout(record), "Posterior": found.sampling},
+        _variance_source="",
+        _smoothed=False,
+        _ids=ids,
+        _call=call,
+    )
+
+
+@takes_options_of(fit_trend, but=("areas", "stratum_size"))
+def trend(areas: Frame, plots: pd.DataFrame, y: Hashable, **options: Any) -> Frame:
+    """Append each area's trend. This is :func:`fit_trend`, with its options, and then attach.
+
+    The columns are those of :func:`geosae.fh` for one year, with the prefix ``trend``, and the
+    yearly change: ``trend_slope``, ``_slope_rmse``, ``_slope_lo``, ``_slope_hi``, and
+    ``_slope_prob``, the probability of an increase.
+    """
+    frames.check_frame(areas)
+    return attach(areas, fit_trend(plots, y, areas=areas, **options))
+
+
+def _trends(
+    problem: TrendProblem, found: Estimated, labels: pd.DataFrame, lower: float | None
+) -> Trends:
+    record, fitted = problem.record, found.fitted
+    whole = problem.joint(fitted, REGION)
+    own, shared, complete = whole, np.zeros((1, 2, 0)), np.full(len(labels), True)
+    if record.region.names[0] == "area":
+        own, shared = problem.in_units(fitted.groups), problem.to_units @ fitted.shared
+        complete &= record.region.shares.any(axis=1)
+    notes = *found.notes, *_design_notes(record, labels, complete)
+    region = None if record.region.weights is None else whole
+    return Trends(record, labels, own, shared, region, complete, lower, notes)
+
+
+def _posterior(coefficients: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
+    components = table[table.index.str.match("sd_|cor_")]
+    return pd.concat([coefficients, components]).fillna(table)
+
+
+def _layout(record: Record) -> str:
+    region, kinds = record.region, {"stratum": "strata", "area": "areas"}
+    levels = zip(region.names, region.shares.shape, strict=True)
+    groups = " and ".join(f"{count:,} {kinds[name]}" for name, count in levels if name)
+    span = f"{record.time.min():g} to {record.time.max():g}"
+    return (
+        f"{len(record.y):,} to {record.plot.max() + 1:,} plots, {span}"
+        + f", in {groups}" * bool(groups)
+    )
+
+
+def _design_notes(record: Record, labels: pd.DataFrame, complete: np.ndarray) -> Iterator[Note]:
+    region = record.region
+    if record.plot.max() + 1 == len(record.y):
+        yield Note(
+            "No plot has two visits, so the slope rests on different plots in different years. If "
+            "plots were visited again, plot= must name an id that they keep, and not the visit's.",
+            serious=True,
+        )
+    if region.unsampled_strata:
+        yield Note(
+            f"The strata {listing(region.unsampled_strata)} have no plot. They are predicted as "
+            "typical strata; merge each with one that is like it.",
+            serious=True,
+        )
+    if region.names[0] == "area":
+        sampled = np.bincount(record.area, minlength=len(labels)) > 0
+        yield from coverage_notes(labels, sampled, complete, "plots")
+    if "stratum" not in region.names:
+        yield Note("There are no strata, so every plot is taken to stand for as much land.")

@@ -1,0 +1,229 @@
+"""The unit-level EBLUP of Battese, Harter and Fuller on frames."""
+
+from collections.abc import Hashable
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from geosae.errors import InputError, check_choice, check_count, check_number
+from geosae.fits.attach import attach, takes_options_of
+from geosae.fits.fit import Fit
+from geosae.fits.prediction import Z_95, assembled
+from geosae.fits.results import Results
+from geosae.fits.summary import call_text
+from geosae.inputs import frames
+from geosae.inputs.frames import Frame
+from geosae.inputs.sizes import read_sizes, refuse_totals, relative_sizes
+from geosae.models.area.notes import coverage_notes, mse_source, warn_of
+from geosae.models.options import LEAST_ROUNDS
+from geosae.models.unit import nested_mse
+from geosae.models.unit.inputs import read_targets, relative_variances, standardise
+from geosae.models.unit.nested_error import NestedError
+from geosae.models.unit.nested_mse import SECOND_ORDER
+from geosae.models.unit.notes import solution_notes, spread_notes
+from geosae.survey.plot_means import plot_means
+from geosae.survey.predictors import area_means, check_estimable, read_formula
+from geosae.survey.sample import read_sample, refuse_overlaps
+from geosae.tasks import serial_blas
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class UnitFit(Fit):
+    """What :func:`geosae.fit_bhf` returns: a :class:`geosae.Fit` with two more attributes.
+
+    Attributes
+    ----------
+    sigma2_e
+        The variance of the plots' errors; with ``var_by``, where that column is 1.
+    residuals
+        For the plots in the fit: ``fitted``, with the area's effect, and ``residual``, over the
+        standard deviation of the plot's error.
+    """
+
+    sigma2_e: float = field(kw_only=True)
+    residuals: pd.DataFrame = field(kw_only=True)
+    _mse_source: str = field(kw_only=True)
+    _reads_response: ClassVar[bool] = False
+
+    @property
+    def _observations(self) -> int:
+        return len(self.residuals)
+
+    @property
+    def _components(self) -> dict[str, float]:
+        return {"sigma2": self.sigma2, "sigma2_e": self.sigma2_e}
+
+    @property
+    def _evidence(self) -> str:
+        return f"{self._observations} plots"
+
+    @property
+    def _model(self) -> tuple[str, str]:
+        return "bhf", "Battese-Harter-Fuller"
+
+    def _facts(self) -> dict[str, Any]:
+        facts = super()._facts()
+        facts["Areas"] += f", with {len(self.residuals):,} plots"
+        return facts | {"MSE": self._mse_source}
+
+
+def fit_bhf(
+    areas: pd.DataFrame,
+    plots: pd.DataFrame,
+    formula: str,
+    *,
+    on: Hashable | None = None,
+    method: str = "reml",
+    var_by: Hashable | None = None,
+    var_power: float = 1.0,
+    fpc: Hashable | None = None,
+    size: Hashable | None = None,
+    missing: str = "raise",
+    lower: float | None = None,
+    boundary: str = "adjust",
+    mse: str = "analytic",
+    rounds: int = 200,
+    seed: int = 0,
+    executor: Executor | None = None,
+    name: str = "bhf",
+) -> UnitFit:
+    """Fit the unit-level model: a plot's value = regression + its area's effect + its own error.
+
+    Parameters
+    ----------
+    formula, on
+        As in :func:`geosae.greg`: the areas hold each predictor's mean under its name in the
+        plots, or as ``<predictor>_mean``.
+    method
+        ``"reml"`` or ``"ml"``.
+    var_by, var_power
+        A positive column of the plots. The errors' variance is in proportion to this power of it.
+    fpc
+        A column of the areas with N, their number of plot-sized units. The plots' own values then
+        count for n/N of the estimate.
+    missing
+        ``"skip"`` leaves out plots that lack a value, and flags areas that lack a mean.
+    mse
+        ``"analytic"`` (Prasad and Rao), ``"area_specific"`` (its third term from the area's own
+        residual), ``"area_blend"`` (halfway between those), ``"integrated"`` or ``"bootstrap"``.
+
+    The other parameters are those of :func:`geosae.fit_fh`.
+
+    Examples
+    --------
+    >>> plots = pd.DataFrame({"id": [1, 1, 2, 2, 3, 3], "y": [-1, 3, 3, 7, 7, 11]})
+    >>> fit = fit_bhf(pd.DataFrame({"id": [1, 2, 3, 4]}), plots, "y ~ 1", on="id", lower=0)
+    >>> round(fit.sigma2, 6), fit.estimates["bhf_eblup"].round(6).tolist()
+    (12.0, [2.0, 5.0, 8.0, 5.0])
+    """
+    call = call_text(fit_bhf, **locals())
+    parsed, name = read_formula(formula), frames.check_prefix(name)
+    method = check_choice("method", method, ("reml", "ml"))
+    kind = check_choice("mse", mse, (*SECOND_ORDER, "integrated", "bootstrap"))
+    adjust = check_choice("boundary", boundary, ("adjust", "keep")) == "adjust"
+    rounds, seed = check_count("rounds", rounds, LEAST_ROUNDS), check_count("seed", seed, 0)
+    lower = None if lower is None else check_number("lower", lower)
+    if check_number("var_power", var_power) != 1 and var_by is None:
+        raise InputError("var_power= is the power of the column that var_by= names. Name one.")
+    if var_by == parsed.response:
+        raise InputError(
+            f"var_by={var_by!r} would trust low values most, and so make every estimate too low. "
+            "Name a predictor that the spread grows with."
+        )
+    refuse_totals(size)
+
+    wanted = [*parsed.columns, *([] if var_by is None else [var_by])]
+    sample = read_sample(areas, parsed.checked(plots), wanted, on, missing)
+    refuse_overlaps(areas, sample)
+    data = parsed.plots(sample)
+    check_estimable(parsed, data)
+    means = area_means(areas, parsed, data, np.ones(len(areas), bool), missing)
+    complete = ~np.isnan(means).any(axis=1)
+    sizes = None if size is None else read_sizes(areas, size, parsed.response)
+    names = ["Intercept"] * parsed.intercept + parsed.predictors
+    area = sample.groups()
+    columns = np.vstack([np.ones((int(parsed.intercept), len(area))), data.x, data.y])
+    means = np.column_stack([np.ones((len(areas), int(parsed.intercept))), np.nan_to_num(means)])
+    spread = relative_variances(sample, var_by, var_power)
+    direct, direct_var = plot_means(data.y, area, len(areas))
+
+    with serial_blas:
+        model = NestedError(columns, 1 / spread, area, len(areas), method == "reml")
+        standardise(model, names, parsed.response)
+        known, targets = read_targets(areas, model, means, columns, area, spread, fpc)
+        solution = nested_mse.solve(model, targets, adjust)
+        state = solution.state
+        if kind == "bootstrap":
+            errors = nested_mse.bootstrap_mse(solution, rounds, seed, executor)
+        elif kind == "integrated" or solution.adjusted:
+            errors, kind = nested_mse.integrated_mse(solution), "integrated"
+        else:
+            errors = state.second_order_mse(SECOND_ORDER[kind])
+
+    scale, to_units = model.scale, model.from_units[:-1, :-1]
+    params = to_units @ (model.triangle[:-1, -1] + scale * state.coefficients)
+    value = known + targets.x @ model.triangle[:-1, -1] + scale * state.eblup
+    reach = Z_95 * scale * np.sqrt(errors)
+    parts = scale**2 * state.effect_mse, scale * state.beta_error
+    prediction = assembled(value, scale**2 * errors, (reach, reach), *parts, lower).only(complete)
+    regression = params @ columns[:-1]
+    fitted = regression + scale * (state.shrinkage * state.residuals)[area]
+    residuals = (data.y - fitted) / np.sqrt(spread * state.sigma2_e) / scale
+
+    notes = [
+        *solution_notes(solution, kind),
+        *coverage_notes(areas, model.sampled, complete, "plots"),
+    ]
+    notes += spread_notes(data.y, regression, residuals, var_by)
+    stand_ins = sizes, relative_sizes(areas), sample.count * 1.0
+    results = Results(
+        prediction,
+        direct,
+        direct_var,
+        frames.flags(no_predictor=~complete, unsampled=~model.sampled),
+        sizes,
+        of_totals=False,
+        weights=next(weights for weights in stand_ins if weights is not None),
+        notes=tuple(notes),
+    )
+    notes = [*results.value_notes(areas), *notes]
+    warn_of(name, notes)
+    return UnitFit(
+        formula=formula,
+        method=method,
+        name=name,
+        params=pd.Series(params, names),
+        bse=pd.Series(scale * np.linalg.norm(to_units @ state.root, axis=1), names),
+        sigma2=state.sigma2_u * scale**2,
+        rho=None,
+        loglik=model.loglik_in_units(solution.peak.loglik),
+        estimates=results.columns(name, areas.index),
+        sampling_var=pd.Series(direct_var, areas.index),
+        notes=tuple(note.text for note in notes),
+        sigma2_e=state.sigma2_e * scale**2,
+        residuals=pd.DataFrame({"fitted": fitted, "residual": residuals}, plots.index[sample.rows]),
+        _variance_source=(
+            "the same for all plots"
+            if var_by is None
+            else f"in proportion to {var_by}" + f" to the power {var_power:g}" * (var_power != 1)
+        ),
+        _mse_source=mse_source(kind, rounds, seed),
+        _smoothed=False,
+        _response=pd.Series(direct, name=parsed.response),
+        _ids=frames.likely_ids(areas),
+        _results=results,
+        _call=call,
+    )
+
+
+@takes_options_of(fit_bhf)
+def bhf(areas: Frame, plots: pd.DataFrame, formula: str, **options: Any) -> Frame:
+    """Append unit-level estimates. This is :func:`fit_bhf`, with its options, and then attach.
+
+    The columns are those of :func:`geosae.fh`, with the prefix ``bhf``. ``_ser`` is the RMSE over
+    the standard error of the plain mean of the area's plots.
+    """
+    return attach(areas, fit_bhf(areas, plots, formula, **options))

@@ -1,1 +1,0 @@
-"""Models of the plots themselves: the nested error model, and trends from repeated visits."""
