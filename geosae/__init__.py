@@ -11,6 +11,7 @@ from geosae.assessment.precision import compare, efficiency, precision_standard
 from geosae.assessment.selection import backward_elimination
 from geosae.assessment.study import repeated_sampling
 from geosae.errors import DataWarning, FitWarning, GeosaeWarning, InputError
+from geosae.exporting.export import export
 from geosae.fits.attach import attach
 from geosae.fits.fit import Fit, GroupedFit
 from geosae.inputs.join import join
@@ -21,13 +22,12 @@ from geosae.models.spacetime.stfh import fit_stfh, stfh
 from geosae.models.trend.trend import fit_trend, trend
 from geosae.models.unit.bhf import bhf, fit_bhf
 from geosae.neighbours.graph import weights
-from geosae.outputs.export import export
-from geosae.outputs.report import report
 from geosae.plotting.explore import explore
 from geosae.plotting.maps import map
 from geosae.rasters.points import extract, predictors
 from geosae.rasters.recipes import canopy_height
 from geosae.rasters.zonal import zonal
+from geosae.reporting.report import report
 from geosae.samples import sample_path
 from geosae.survey.direct import direct
 from geosae.survey.greg import greg

@@ -7,6 +7,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import pandas as pd
 
 from geosae.assessment import precision
+from geosae.exporting.export import export
 from geosae.fia import polygons
 from geosae.fits.attach import attach
 from geosae.inputs.join import join
@@ -16,12 +17,11 @@ from geosae.models.spacetime.stfh import stfh
 from geosae.models.trend.trend import trend
 from geosae.models.unit.bhf import bhf
 from geosae.neighbours import graph
-from geosae.outputs.export import export
-from geosae.outputs.report import report
 from geosae.plotting import maps
 from geosae.plotting.explore import explore
 from geosae.rasters.points import extract
 from geosae.rasters.zonal import zonal
+from geosae.reporting.report import report
 from geosae.survey import indirect
 from geosae.survey.direct import direct
 from geosae.survey.greg import greg

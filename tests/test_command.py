@@ -25,7 +25,7 @@ def areas(tmp_path, monkeypatch):
     """areas.gpkg in the working folder. Maps are drawn once, in the test of the samples."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(report, "_save_map", lambda *arguments: arguments[-1].write_bytes(b""))
-    monkeypatch.setattr("geosae.outputs.report_figures._picture", lambda *given, **more: [])
+    monkeypatch.setattr("geosae.reporting.figures._picture", lambda *given, **more: [])
     areas = model_areas()
     areas.insert(0, "id", [f"{i:03}" for i in range(len(areas))])
     areas.to_file("areas.gpkg")

@@ -24,8 +24,8 @@ from numpy.testing import assert_allclose
 import geosae
 from common import INDEXES, model_areas, quiet, skewed_plots, squares, write_raster
 from geosae import DataWarning, InputError
+from geosae.exporting.shapefile import short_names
 from geosae.files.staging import staged
-from geosae.outputs.shapefile import short_names
 from geosae.plotting.scales import NO_VALUE_COLOUR, scale_for
 
 SUFFIXES = [".gpkg", ".parquet", ".geojson", ".shp", ".xlsx", ".csv"]

@@ -37,7 +37,7 @@ def test_an_install_without_the_samples_says_so(tmp_path, monkeypatch, capsys):
 def test_the_demo_prints_the_command_that_it_stands_for(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("geosae.cli.report._save_map", lambda *given: given[-1].touch())
-    monkeypatch.setattr("geosae.outputs.report_figures._picture", lambda *given, **more: [])
+    monkeypatch.setattr("geosae.reporting.figures._picture", lambda *given, **more: [])
     assert main(["demo"]) == 0
     printed = capsys.readouterr()
     assert printed.err == ""

@@ -20,8 +20,8 @@ import geosae
 from common import model_areas
 from geosae import InputError
 from geosae.cli.main import main
+from geosae.exporting.completeness import shapefile_is_whole
 from geosae.files.staging import recover, staged
-from geosae.outputs.completeness import shapefile_is_whole
 
 resource = pytest.importorskip("resource", reason="needs POSIX signals, links and limits")
 
@@ -74,7 +74,7 @@ def write(job, formula):
     """Pictures are left out, since they take most of the time."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("geosae.cli.report._save_map", lambda *given: given[-1].write_text(formula))
-        patch.setattr("geosae.outputs.report_figures._picture", lambda *given, **more: [])
+        patch.setattr("geosae.reporting.figures._picture", lambda *given, **more: [])
         if job == "command":
             arguments = ["out/areas.gpkg", "--formula", formula, "--format", "shp", "--out", "out"]
             return main(["estimate", *arguments])
@@ -289,7 +289,7 @@ def test_an_edit_saved_during_the_run_is_not_lost(job, monkeypatch, capsys):
         with closing(sqlite3.connect(target)) as database:
             database.execute("CREATE TABLE edited (x)")
 
-    monkeypatch.setattr("geosae.outputs.geopackage._save_styles", edit)
+    monkeypatch.setattr("geosae.exporting.geopackage._save_styles", edit)
     if job == "command":
         assert write(job, "y ~ x") == 2
         assert "Another program opened or changed" in capsys.readouterr().err

@@ -12,7 +12,7 @@ from pyproj import Geod
 
 from common import INDEXES, layer, squares
 from geosae import DataWarning, InputError, plot
-from geosae.outputs.qgis import style_of
+from geosae.exporting.qgis import style_of
 from geosae.plotting import scales
 from geosae.plotting.scales import scale_for
 from geosae.plotting.uncertainty import HUES

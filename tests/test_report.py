@@ -13,7 +13,8 @@ import geosae
 from browser import PHONE, opened
 from common import INDEXES, SAMPLES, model_areas, quiet, skewed_plots, surveyed_areas
 from geosae import InputError
-from geosae.outputs import report_figures, report_wording
+from geosae.reporting import figures as report_figures
+from geosae.reporting import wording as report_wording
 
 pytestmark = quiet
 LONG = ["id", "year", "x", "y", "y_var", "geometry"]
@@ -321,7 +322,7 @@ def test_some_rows_of_a_fit(written, no_pictures):
 
 
 def test_a_table_that_is_cut_says_so(written, no_pictures, monkeypatch):
-    monkeypatch.setattr("geosae.outputs.report_table.MOST_CELLS", 80)
+    monkeypatch.setattr("geosae.reporting.table.MOST_CELLS", 80)
     areas = model_areas()
     page = written(areas, geosae.fit_fh(areas, "y ~ x"))
     assert len(page.rows()) == 10

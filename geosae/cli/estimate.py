@@ -11,9 +11,9 @@ from geosae.cli.models import fit_models, notes_of
 from geosae.cli.options import as_flags, check_together, settings
 from geosae.fits.attach import attach
 from geosae.formulas.formula import Formula
-from geosae.outputs import report_findings
-from geosae.outputs.report_record import Run
-from geosae.outputs.report_subject import read_subject
+from geosae.reporting import findings
+from geosae.reporting.record import Run
+from geosae.reporting.subject import read_subject
 
 
 def estimate(options: Namespace, arguments: list[str], warnings: Callable[[], list[str]]) -> str:
@@ -43,8 +43,8 @@ def estimate(options: Namespace, arguments: list[str], warnings: Callable[[], li
     outputs.write_all(areas, subject, run, options)
     parts = [
         *([] if selection is None else [f"The selected formula is {fits[0].formula}"]),
-        report_findings.overview(subject).to_string(index=False),
-        "\n".join(report_findings.favoured(subject)),
+        findings.overview(subject).to_string(index=False),
+        "\n".join(findings.favoured(subject)),
         f"The results are in {options.out}. Start with report.html.",
     ]
     return "\n\n".join(parts)

@@ -10,14 +10,14 @@ import geopandas as gpd
 
 from geosae.cli import report
 from geosae.errors import InputError, listing, warn
+from geosae.exporting import shapefile
+from geosae.exporting.export import write_into
+from geosae.exporting.geopackage import check_closed
 from geosae.files.staging import staged
-from geosae.outputs import shapefile
-from geosae.outputs.export import write_into
-from geosae.outputs.geopackage import check_closed
-from geosae.outputs.report import page, write_page
-from geosae.outputs.report_record import Run
-from geosae.outputs.report_subject import Subject
 from geosae.plotting.explore import explore
+from geosae.reporting.record import Run
+from geosae.reporting.report import page, write_page
+from geosae.reporting.subject import Subject
 
 GEOPACKAGE = "estimates.gpkg"
 ALWAYS = (GEOPACKAGE, "estimates.csv")

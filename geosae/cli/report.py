@@ -5,10 +5,10 @@ from typing import Any
 
 import geopandas as gpd
 
-from geosae.outputs.report_subject import Subject, is_smoothed
 from geosae.plotting import maps
 from geosae.plotting.scales import scale_for
 from geosae.plotting.sheet import Sheet
+from geosae.reporting.subject import Subject, is_smoothed
 
 NAMES = ("direct", "fh", "sfh")
 MAP_FILES = tuple(f"map_{name}{part}.png" for part in ("", "_cv") for name in NAMES)

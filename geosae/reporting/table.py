@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geosae.outputs.report_subject import Subject
 from geosae.plotting.readouts import FLAGS, as_text, decimals_for, number_texts
+from geosae.reporting.subject import Subject
 
 # With more cells than this, a browser is slow and the page too large to send.
 MOST_CELLS = 300_000

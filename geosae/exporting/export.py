@@ -7,17 +7,17 @@ from pathlib import Path
 import pandas as pd
 
 from geosae.errors import InputError
+from geosae.exporting.contents import Contents, flattened
+from geosae.exporting.descriptions import describe
+from geosae.exporting.geopackage import write_geopackage
+from geosae.exporting.layers import write_geojson, write_parquet
+from geosae.exporting.parameters import Fits, listed, parameter_table, with_estimates
+from geosae.exporting.shapefile import companions, write_shapefile
+from geosae.exporting.spreadsheets import write_csv, write_workbook
 from geosae.files.staging import read_target, staged
 from geosae.fits.fit import AnyFit
 from geosae.inputs import frames
 from geosae.inputs.estimates import estimator_names, value_column
-from geosae.outputs.contents import Contents, flattened
-from geosae.outputs.descriptions import describe
-from geosae.outputs.geopackage import write_geopackage
-from geosae.outputs.layers import write_geojson, write_parquet
-from geosae.outputs.parameters import Fits, listed, parameter_table, with_estimates
-from geosae.outputs.shapefile import companions, write_shapefile
-from geosae.outputs.spreadsheets import write_csv, write_workbook
 
 WRITERS: dict[str, Callable[[Contents, Path], None]] = {
     ".gpkg": write_geopackage,

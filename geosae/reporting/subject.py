@@ -12,11 +12,11 @@ import pandas as pd
 
 from geosae.assessment.fits import LikelihoodRatio, compare_fits, likelihood_ratio
 from geosae.errors import InputError, listing
+from geosae.exporting.parameters import Fits, listed, year_of
 from geosae.fits.attach import results_of, rows_in_fit
 from geosae.fits.fit import AnyFit, Fit, members
 from geosae.inputs import frames, geometry
 from geosae.inputs.ids import id_column
-from geosae.outputs.parameters import Fits, listed, year_of
 from geosae.plotting.meaning import stated_units, with_units
 from geosae.plotting.readouts import Label, as_text, decimals_for, naming_columns, number_texts
 

@@ -11,11 +11,11 @@ import pandas as pd
 import shapely
 
 from geosae.errors import InputError, warn
+from geosae.exporting.completeness import shapefile_is_whole
+from geosae.exporting.contents import Contents, as_text, attributes, exact_integers, finite
+from geosae.exporting.layers import cut_short, outlines_of, write_layer
+from geosae.exporting.spreadsheets import table_to_csv
 from geosae.inputs import frames
-from geosae.outputs.completeness import shapefile_is_whole
-from geosae.outputs.contents import Contents, as_text, attributes, exact_integers, finite
-from geosae.outputs.layers import cut_short, outlines_of, write_layer
-from geosae.outputs.spreadsheets import table_to_csv
 
 NAME_BYTES, TEXT_BYTES, MOST_COLUMNS, MOST_DIGITS = 10, 254, 255, 17
 # A real number gets 24 characters, with up to 15 decimals and no exponent.

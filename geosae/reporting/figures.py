@@ -14,12 +14,12 @@ from geosae import plot
 from geosae.errors import InputError, held_warnings
 from geosae.fits.prediction import Z_95
 from geosae.inputs import geometry
-from geosae.outputs.report_subject import CV_LIMIT, Estimator, Subject, is_smoothed, year_text
 from geosae.plotting import maps
 from geosae.plotting.estimates import MOST_NAMES
 from geosae.plotting.readouts import as_text
 from geosae.plotting.scales import scale_for
 from geosae.plotting.sheet import Sheet
+from geosae.reporting.subject import CV_LIMIT, Estimator, Subject, is_smoothed, year_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

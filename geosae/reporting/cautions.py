@@ -9,8 +9,8 @@ from geosae.errors import InputError, held_warnings
 from geosae.fits.attach import results_of
 from geosae.fits.fit import AnyFit, Fit, GroupedFit
 from geosae.inputs import frames
-from geosae.outputs.report_subject import CV_LIMIT, Subject, imprecise
-from geosae.outputs.report_wording import (
+from geosae.reporting.subject import CV_LIMIT, Subject, imprecise
+from geosae.reporting.wording import (
     AT_BOUND,
     BENCHMARKED,
     EXTRAPOLATED,

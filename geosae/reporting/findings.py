@@ -9,7 +9,8 @@ from geosae.errors import InputError, listing
 from geosae.fits.attach import results_of
 from geosae.fits.fit import Fit
 from geosae.formulas.formula import Formula
-from geosae.outputs.report_subject import (
+from geosae.plotting.readouts import as_text
+from geosae.reporting.subject import (
     CV_LIMIT,
     LEVEL,
     Estimator,
@@ -19,7 +20,6 @@ from geosae.outputs.report_subject import (
     is_smoothed,
     year_text,
 )
-from geosae.plotting.readouts import as_text
 
 NO_GAIN = 0.02  # a median SER this near to 1
 

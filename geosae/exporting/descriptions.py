@@ -2,9 +2,9 @@
 
 import pandas as pd
 
+from geosae.exporting.parameters import model_of, year_of
 from geosae.fits.fit import AnyFit
 from geosae.inputs.estimates import INDIRECT, estimator_names, flagged
-from geosae.outputs.parameters import model_of, year_of
 from geosae.plotting.meaning import stated_units
 
 # By suffix. {} stands for the column of the estimate.

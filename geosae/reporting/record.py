@@ -11,7 +11,7 @@ from pathlib import Path
 import pandas as pd
 
 from geosae.inputs.geometry import has_geometry
-from geosae.outputs.report_subject import Subject
+from geosae.reporting.subject import Subject
 from geosae.version import __version__
 
 LIBRARIES = (

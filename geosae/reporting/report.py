@@ -12,16 +12,15 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from geosae.errors import InputError
+from geosae.exporting.parameters import Fits
 from geosae.files.staging import read_target, staged
 from geosae.fits.summary import p_value
-from geosae.outputs import report_findings as findings
-from geosae.outputs import report_record as record
-from geosae.outputs.parameters import Fits
-from geosae.outputs.report_cautions import cautions, diagnostics_of, is_adjusted, with_names
-from geosae.outputs.report_figures import figures
-from geosae.outputs.report_subject import Subject, is_smoothed, read_subject
-from geosae.outputs.report_table import area_table
 from geosae.plotting.readouts import Label
+from geosae.reporting import findings, record
+from geosae.reporting.cautions import cautions, diagnostics_of, is_adjusted, with_names
+from geosae.reporting.figures import figures
+from geosae.reporting.subject import Subject, is_smoothed, read_subject
+from geosae.reporting.table import area_table
 
 if TYPE_CHECKING:
     from markupsafe import Markup

@@ -12,8 +12,8 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 import numpy as np
 import pandas as pd
 
+from geosae.exporting.contents import plain
 from geosae.inputs import frames
-from geosae.outputs.contents import plain
 from geosae.plotting.scales import NO_VALUE_COLOUR, NO_VALUE_LABEL, scale_for
 
 NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")

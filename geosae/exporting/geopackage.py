@@ -6,13 +6,13 @@ from contextlib import closing
 from pathlib import Path
 
 from geosae.errors import InputError, warn
+from geosae.exporting import parameters
+from geosae.exporting.completeness import has_spatial_index
+from geosae.exporting.contents import Contents, attributes, distinct_in_any_case, free_name
+from geosae.exporting.layers import cut_short, write_layer
+from geosae.exporting.qgis import style_of
 from geosae.inputs.frames import name_rows
 from geosae.inputs.geometry import has_geometry, repeated_outlines
-from geosae.outputs import parameters
-from geosae.outputs.completeness import has_spatial_index
-from geosae.outputs.contents import Contents, attributes, distinct_in_any_case, free_name
-from geosae.outputs.layers import cut_short, write_layer
-from geosae.outputs.qgis import style_of
 
 OWNER = "geosae"  # tells our styles from those that the user saved
 RESERVED = "gpkg", "rtree_", "sqlite_", "layer_styles"

@@ -10,9 +10,16 @@ from typing import Any
 import pandas as pd
 
 from geosae.errors import InputError
+from geosae.exporting import parameters
+from geosae.exporting.contents import (
+    Contents,
+    as_text,
+    attributes,
+    exact_integers,
+    finite,
+    free_name,
+)
 from geosae.inputs import frames
-from geosae.outputs import parameters
-from geosae.outputs.contents import Contents, as_text, attributes, exact_integers, finite, free_name
 
 # A spreadsheet runs text that starts like this, unless it is a plain number.
 RUNS_AS_FORMULA = re.compile(r"(?![-+][0-9.]*$)\s*[-=+@]|[\t\r]")

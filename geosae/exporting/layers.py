@@ -16,11 +16,8 @@ from pyogrio.errors import DataLayerError, DataSourceError
 from pyproj import CRS
 
 from geosae.errors import InputError
-from geosae.inputs import frames
-from geosae.inputs.geometry import has_geometry, reprojected
-from geosae.inputs.layers import URL_SIGNS
-from geosae.outputs.completeness import geojson_is_whole
-from geosae.outputs.contents import (
+from geosae.exporting.completeness import geojson_is_whole
+from geosae.exporting.contents import (
     Contents,
     attributes,
     distinct_in_any_case,
@@ -29,6 +26,9 @@ from geosae.outputs.contents import (
     free_name,
     plain,
 )
+from geosae.inputs import frames
+from geosae.inputs.geometry import has_geometry, reprojected
+from geosae.inputs.layers import URL_SIGNS
 
 NEARLY_FULL = 10_000_000  # bytes
 

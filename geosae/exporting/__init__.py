@@ -1,0 +1,1 @@
+"""Estimates as files for a GIS or a spreadsheet."""
