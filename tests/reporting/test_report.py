@@ -224,8 +224,8 @@ JARGON = re.compile(r"sigma|\brho|Cook|REML|R-hat|likelihood|RMSE")
 def written_notes():
     """The text of each expression in the package that makes a note or a finding."""
     package, texts = Path(geosae.__file__).parent, []
-    for folder in "models", "bayes", "unit_level", "totals", "assessment":
-        for path in (package / folder).glob("*.py"):
+    for folder in "models", "fits", "totals", "assessment":
+        for path in (package / folder).rglob("*.py"):
             nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
             docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
             texts += [n.value for n in nodes if isinstance(n, ast.Constant) and n not in docstrings]
