@@ -17,6 +17,7 @@ SAMPLES = ROOT / "sample_shapes"
 WEST, NORTH = 1_500_000, 1_600_000  # in North Carolina, in EPSG:5070
 
 quiet = pytest.mark.filterwarnings("ignore::geosae.GeosaeWarning")
+slow = pytest.mark.slow  # over a second with all its cases, so not in the quick selection
 
 
 def layer(shapes, crs=5070, **columns):

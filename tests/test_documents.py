@@ -15,9 +15,10 @@ from nbclient import NotebookClient
 from numpy.testing import assert_allclose
 
 import geosae
-from common import ROOT, SAMPLES
+from common import ROOT, SAMPLES, slow
 from geosae import GeosaeWarning
 
+pytestmark = slow
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = {
     page.name: examples

@@ -14,7 +14,7 @@ import shapely
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
-from common import INDEXES, quiet, squares
+from common import INDEXES, quiet, slow, squares
 from geosae import DataWarning, InputError
 
 pytestmark = quiet
@@ -214,6 +214,7 @@ SAME = {
 
 @every
 @pytest.mark.parametrize("case", SAME)
+@slow
 def test_the_same_estimates_and_nothing_else_changed(estimator, case):
     job = SAME[case](clean())
     before = job.both(lambda frame: frame.copy())
@@ -227,6 +228,7 @@ def test_the_same_estimates_and_nothing_else_changed(estimator, case):
 
 @every
 @pytest.mark.parametrize("seed", range(3))
+@slow
 def test_row_order_labels_and_units_change_no_estimate(estimator, seed):
     rng, job, factor = np.random.default_rng(seed), clean(), [1e-6, 1e9, 14.29][seed]
     order, names = rng.permutation(25), dict(zip(job.areas["id"], rng.permutation(25), strict=True))
@@ -327,6 +329,7 @@ OF_PREDICTORS = {
 
 @every
 @pytest.mark.parametrize("case", REFUSED)
+@slow
 def test_an_error_names_the_cause(estimator, case):
     change, message = REFUSED[case]
     with pytest.raises(InputError, match=message):
@@ -349,12 +352,14 @@ def test_an_error_names_the_predictor(estimator, case):
     "change",
     [changed("plots", "id", 5, "99999"), changed("plots", "geometry", 5, shapely.Point(0, 0))],
 )
+@slow
 def test_a_stray_plot_is_counted(estimator, change):
     with pytest.warns(DataWarning, match="1 of 360 plots"):
         assert np.isfinite(numbers(ESTIMATORS[estimator](change(clean())))[1:]).all()
 
 
 @every
+@slow
 def test_plots_on_borders_count_once_whatever_the_order(estimator):
     job = clean()
     corner = shapely.Point(job.areas.bounds.iloc[12, :2])
@@ -423,6 +428,7 @@ def test_an_area_without_a_predictor_is_kept_and_flagged_on_request(model):
 
 
 @pytest.mark.parametrize("model", ["sfh", "hb", "stfh"])
+@slow
 def test_gaps_and_overlaps_of_a_hair_change_nothing_and_islands_are_fitted(model):
     def nudged(frame):
         return frame.set_geometry(

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import geosae
-from common import SAMPLES
+from common import SAMPLES, slow
 from geosae import InputError
 from geosae.cli.main import main
 
@@ -34,6 +34,7 @@ def test_an_install_without_the_samples_says_so(tmp_path, monkeypatch, capsys):
     assert "has no samples" in capsys.readouterr().err
 
 
+@slow
 def test_the_demo_prints_the_command_that_it_stands_for(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("geosae.cli.report._save_map", lambda *given: given[-1].touch())

@@ -11,13 +11,15 @@ from importlib import import_module
 import capped
 import pytest
 
-from common import ROOT
+from common import ROOT, slow
 
+pytestmark = slow
 # The rows of docs/limits.md by their first cell, with the constants for the numbers in the second.
 ROWS = {
     "Links in any weights": "neighbours.limits MOST_LINKS",
     "Links by contiguity": "neighbours.limits MOST_TOUCHING MOST_TOUCHING_EACH",
-    "Neighbours in `sfh` and `stfh`": "models.area.sar_likelihood MOST_NEIGHBOURS MOST_PATTERN_ENTRIES",
+    "Neighbours in `sfh` and `stfh`": "models.area.sar_likelihood MOST_NEIGHBOURS "
+    "MOST_PATTERN_ENTRIES",
     "A spatial model's Cholesky factor": "algebra.symbolic MOST_FACTOR_ENTRIES MOST_FACTOR_STEPS",
     "Terms": "formulas.formula MOST_TERMS",
     "k in `(a + b + c)**k`": "formulas.formula HIGHEST_INTERACTION",

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from common import slow
 from geosae.algebra.cholesky import Pattern
 
 
@@ -13,6 +14,7 @@ def random_matrix(rng, mask):
 
 @pytest.mark.parametrize("size", [1, 2, 9, 60, 400])
 @pytest.mark.parametrize("neighbours", [0, 1, 4, 1000])
+@slow
 def test_against_dense_algebra(size, neighbours):
     rng = np.random.default_rng(size + neighbours)
     mask = np.tril(rng.random((size, size)) < neighbours / size) | np.eye(size, dtype=bool)

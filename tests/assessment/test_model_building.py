@@ -12,7 +12,7 @@ from scipy.stats import chi2, norm
 
 import dense
 import geosae
-from common import arrays, model_areas, queen_links, quiet, surveyed_areas
+from common import arrays, model_areas, queen_links, quiet, slow, surveyed_areas
 from geosae import FitWarning, InputError
 
 W = dense.row_standardised(queen_links(8, 8))
@@ -77,6 +77,7 @@ def with_candidates(seed=3):
 
 @quiet
 @pytest.mark.parametrize("model", ["fh", "sfh"])
+@slow
 def test_elimination_is_caos_procedure(model):
     areas, fitter = with_candidates(), getattr(geosae, f"fit_{model}")
     terms, steps = ["x", "a", "b", "`weak one`"], []
@@ -170,6 +171,7 @@ def test_many_responses_models_and_periods_in_one_table(labelled):
 
 
 @quiet
+@slow
 def test_other_processes_give_the_same_numbers(areas):
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         for options in {"by": "half"}, {"mse": "bootstrap", "rounds": 20}:
@@ -219,6 +221,7 @@ def test_diagnostics_are_what_leaving_each_area_out_gives(areas, fitter):
 
 
 @quiet
+@slow
 def test_diagnostics_find_what_is_wrong_and_little_else():
     def findings(areas, fitter=geosae.fit_fh, **options):
         return geosae.diagnose(areas, fitter(areas, "y ~ x", **options), rounds=199)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import geosae
-from common import skewed_plots
+from common import skewed_plots, slow
 from geosae import InputError
 
 
@@ -59,6 +59,7 @@ def test_the_scores_are_those_of_the_drawn_samples():
 
 
 @pytest.mark.parametrize("replace", [True, False])
+@slow
 def test_the_plain_mean_behaves_as_theory_says(replace):
     spread = skewed_plots(side=3, plots=40)[1].groupby("id")["y"].var(ddof=0).mean()
     result = study(n=[10, 0.5], rounds=200, replace=replace).overall
@@ -90,6 +91,7 @@ def test_the_seed_decides_and_the_workers_do_not():
     assert study(seed=1).overall["rmse"].item() != study().overall["rmse"].item()
 
 
+@slow
 def test_the_default_beats_pooling_where_spread_differs():
     def model(**options):
         return lambda areas, plots: direct(areas, plots).sae.fh("y ~ x", **options)

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from test_every_estimator import OF_PREDICTORS, REFUSED, SAME, clean, expected
 
-from common import quiet
+from common import quiet, slow
 from geosae.cli.main import main
 
 pytestmark = [quiet, pytest.mark.filterwarnings("ignore:'crs' was not provided")]
@@ -82,6 +82,7 @@ def test_signs_in_a_path(run, tmp_path, name):
         "multipolygons",
     ],
 )
+@slow
 def test_awkward_layers_give_the_same_estimates(run, case):
     job = SAME[case](clean())
     job.areas.to_file("areas.gpkg")

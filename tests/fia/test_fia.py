@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import geosae
-from common import INDEXES, quiet
+from common import INDEXES, quiet, slow
 from geosae import DataWarning, InputError
 from made_up_fia import (
     MACROPLOT,
@@ -182,6 +182,7 @@ def test_carbon_in_trees_and_in_the_rest(opened):
         (4, {"land": "timberland", "trees": "growing_stock"}),
     ],
 )
+@slow
 def test_change(opened, times, options):
     database = opened(remeasured(COMPONENTS))
     growth = (17 - 10) + 3 + 4 + (25 - 20) + 6 + (38 - 30) - 40
@@ -301,6 +302,7 @@ def test_plots_in_no_polygon_and_land_in_no_state_are_reported(both, opened):
 @pytest.mark.parametrize(
     "options", [{}, {"total": True}, {"per": "forest"}, {"estimator": "hajek"}]
 )
+@slow
 def test_the_estimates_go_into_the_models(opened, options):
     rng = np.random.default_rng(0)
     volumes = rng.gamma(2, 100, 200) * (rng.random(200) < 0.7)
@@ -378,6 +380,7 @@ def test_plot_visits_with_their_design(opened):
 
 
 @pytest.mark.parametrize("index", INDEXES)
+@slow
 def test_the_order_of_rows_and_the_areas_labels_change_nothing(both, opened, index):
     states = state(53, WASHINGTON, 9000), state()
     mixed = opened(*({n: t.sample(frac=1, random_state=1) for n, t in s.items()} for s in states))
@@ -519,6 +522,7 @@ BAD = {
 
 @quiet
 @pytest.mark.parametrize("case", BAD)
+@slow
 def test_bad_questions_name_their_cause(both, case):
     call, message = BAD[case]
     with pytest.raises(InputError, match=message):

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import geosae
-from common import quiet
+from common import quiet, slow
 from geosae import InputError
 from geosae.cli import report
 from geosae.cli.main import main
@@ -95,6 +95,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
+@slow
 def test_every_kind_of_file_gives_the_same(form, tmp_path, tmp_path_factory, monkeypatch):
     plain = geosae.fia.read(write_csv(tmp_path_factory.mktemp("plain"), *STATES))
     expected = plain.estimate("volume", by=["fips", "OWNGRPCD", "SPCD"]), plain.plots("trees")
@@ -253,6 +254,7 @@ def test_a_failed_download_leaves_what_was_there(server, tmp_path, monkeypatch):
 
 
 @quiet
+@slow
 def test_the_command_takes_a_database(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(report, "_save_map", lambda *arguments: arguments[-1].write_bytes(b""))

@@ -17,12 +17,13 @@ import pandas as pd
 import pytest
 
 import geosae
-from common import model_areas
+from common import model_areas, slow
 from geosae import InputError
 from geosae.cli.main import main
 from geosae.exporting.completeness import shapefile_is_whole
 from geosae.files.staging import recover, staged
 
+pytestmark = slow
 resource = pytest.importorskip("resource", reason="needs POSIX signals, links and limits")
 
 OUT = Path("out")

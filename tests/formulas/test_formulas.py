@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from common import slow
 from geosae import InputError
 from geosae.formulas.design import build_design
 from geosae.formulas.formula import Formula
@@ -66,6 +67,7 @@ def design(text, data=DATA, skip=False):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@slow
 def test_generated_expressions_have_their_values(seed):
     rng, refused = random.Random(seed), 0
     for _ in range(100):
@@ -122,6 +124,7 @@ def all_columns(term):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@slow
 def test_generated_terms_span_their_columns_at_full_rank(seed):
     rng, rank = random.Random(seed), np.linalg.matrix_rank
     for _ in range(40):
@@ -143,6 +146,7 @@ PIECES += ["log(", "I(", "C(", "scale(", "np.", "Q(", "poly(", "1e999", "lambda"
 
 
 @pytest.mark.parametrize("seed", range(4))
+@slow
 def test_damaged_formulas_give_a_design_or_an_input_error(seed):
     rng, accepted = random.Random(seed), 0
     for _ in range(400):
@@ -187,6 +191,7 @@ def test_the_commands_check_refuses_other_code_wherever_it_is(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::SyntaxWarning")
+@slow
 def test_what_passes_the_commands_check_calls_only_the_documented_functions():
     rng, called, passed = random.Random(0), set(), 0
 

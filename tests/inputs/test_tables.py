@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from openpyxl import Workbook
 
 import geosae
-from common import SAMPLES, quiet
+from common import SAMPLES, quiet, slow
 from geosae import DataWarning, InputError, read_table
 from geosae.cli.main import main
 
@@ -188,6 +188,7 @@ WAYS = {
 }
 
 
+@slow
 def test_any_table_is_read_right_or_refused(tmp_path):
     rng, outcomes = np.random.default_rng(0), []
     for _ in range(600):
@@ -249,6 +250,7 @@ def samples():
 @quiet
 @pytest.mark.parametrize("role", ["plots", "table"])
 @pytest.mark.parametrize("way", SAVED)
+@slow
 def test_saved_samples_give_the_clean_result_through_the_command(
     tmp_path, monkeypatch, samples, role, way
 ):

@@ -9,7 +9,7 @@ from scipy import sparse
 from shapely import box
 
 import geosae
-from common import INDEXES, NORTH, WEST, layer, model_areas, queen_links, quiet, squares
+from common import INDEXES, NORTH, WEST, layer, model_areas, queen_links, quiet, slow, squares
 from geosae import InputError
 
 
@@ -165,6 +165,7 @@ def test_weights_that_link_everything_are_refused():
 
 
 @pytest.mark.parametrize("index", ["text", "gapped", "multi"])
+@slow
 def test_every_form_of_weights_gives_the_same_fit(index):
     areas = model_areas().set_axis(INDEXES[index](64))
     expected = areas.sae.sfh("y ~ x")["sfh_eblup"]

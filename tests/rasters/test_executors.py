@@ -17,10 +17,11 @@ from pandas.testing import assert_frame_equal
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import geosae
-from common import SAMPLES, model_areas, quiet
+from common import SAMPLES, model_areas, quiet, slow
 from geosae import tasks
 from geosae.cli.main import main
 
+pytestmark = slow
 CANOPY = SAMPLES / "canopy.tif"
 OPTIONS = {"stats": "mean std max", "bins": [0, 5, 20, 45], "unit": "km2"}
 

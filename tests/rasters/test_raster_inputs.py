@@ -21,7 +21,7 @@ from shapely import box
 from test_zonal import FORMS, stored_as
 
 import geosae
-from common import NORTH, WEST, layer, quiet, write_raster
+from common import NORTH, WEST, layer, quiet, slow, write_raster
 from geosae import DataWarning, InputError
 from geosae.cli.gather import gather
 from geosae.cli.options import read_options
@@ -166,12 +166,14 @@ def stored(case, form):
     + [(read, form) for read in OF_SHARES for form in FORMS if form != "nodata option"]
     + [(command, form) for form in FORMS if form not in ("nodata option", "second band")],
 )
+@slow
 def test_storage_changes_nothing(case, read, form):
     assert_right(read, stored(case, form))
 
 
 @pytest.mark.parametrize("crs", [5070, 4326])
 @pytest.mark.parametrize("form", FORMS)
+@slow
 def test_values_at_points_however_they_are_stored(case, form, crs):
     case = replace(stored(case, form), crs=crs)
     rows, columns = np.indices((65, 64)).reshape(2, -1)  # the last row is off the raster
@@ -182,6 +184,7 @@ def test_values_at_points_however_they_are_stored(case, form, crs):
 
 
 @pytest.mark.parametrize("form", [form for form in FORMS if form != "nodata option"])
+@slow
 def test_land_cover_however_it_is_stored(case, form):
     height = geosae.canopy_height(
         case.raster, level(case, 0), land_cover=stored(case, form).raster, water=2
@@ -193,6 +196,7 @@ def test_land_cover_however_it_is_stored(case, form):
 
 @every_reader
 @pytest.mark.parametrize("crs", [4326, 2264])
+@slow
 def test_polygons_in_another_crs(case, read, crs):
     assert_right(read, replace(case, crs=crs))
 
@@ -206,12 +210,14 @@ def test_an_unchosen_band_draws_a_warning(case, read):
 
 
 @every_reader
+@slow
 def test_polygons_smaller_than_a_pixel(case, read):
     small = [box(0.9, 0.1, 1.3, 0.2), box(1.4, 0.4, 2.2, 0.6), box(2.1, 0.1, 2.11, 0.11)]
     assert_right(read, replace(case, shapes=[*SHAPES, *small]))
 
 
 @every_reader
+@slow
 def test_polygons_that_overlap_or_are_in_parts(case, read, monkeypatch):
     monkeypatch.setattr("geosae.rasters.streaming.BATCH_CROSSINGS", 40)
     parts = box(0, 0, 6, 9) | box(8, 0, 13, 9) | box(50, 55, 64, 64)
@@ -308,6 +314,7 @@ def test_a_misspelt_class_column_beside_a_raster(case):
 
 
 @pytest.mark.parametrize(("own", "other"), [(4326, 5070), (5070, 4326), (3857, 5070)])
+@slow
 def test_long_edges_bend_into_the_rasters_crs(tmp_path, own, other):
     """Wyoming, by its four corners, holds the pixels whose centres are in it."""
     areas = layer([box(-111, 41, -104, 45)], 4326).to_crs(own)

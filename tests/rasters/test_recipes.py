@@ -9,7 +9,7 @@ from pyproj import Transformer
 from scipy.ndimage import map_coordinates
 
 import geosae
-from common import NORTH, WEST, layer, on_map, quiet, write_raster
+from common import NORTH, WEST, layer, on_map, quiet, slow, write_raster
 
 pytestmark = [pytest.mark.usefixtures("small_tiles"), quiet]
 ROWS, COLUMNS = np.indices((64, 64)) + 0.5
@@ -25,6 +25,7 @@ def covering(crs, pixel):
 
 @pytest.mark.parametrize("resampling", ["bilinear", "nearest"])
 @pytest.mark.parametrize("tiled", [False, True])
+@slow
 def test_canopy_height_classes_across_three_grids(tmp_path, resampling, tiled):
     rng = np.random.default_rng(0)
     stored = rng.integers(3000, 3100, (60, 60)).astype("int16")  # decimetres

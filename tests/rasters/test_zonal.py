@@ -12,7 +12,7 @@ from rasterstats import zonal_stats
 from shapely import box
 
 import geosae
-from common import INDEXES, NORTH, WEST, layer, on_map, quiet, write_raster
+from common import INDEXES, NORTH, WEST, layer, on_map, quiet, slow, write_raster
 from geosae import DataWarning, InputError
 
 pytestmark = pytest.mark.usefixtures("small_tiles")
@@ -64,6 +64,7 @@ def numbers(areas, raster, **options):
 @quiet
 @pytest.mark.parametrize("kind", ["jagged", "boxes", "rings", "hulls"])
 @pytest.mark.parametrize("pixel", [1, 30])
+@slow
 def test_rasterstats_numbers(tmp_path, kind, pixel):
     path = write_raster(tmp_path / "r.tif", VALUES.astype("int16"), pixel, nodata=7)
     areas = on_map(random_shapes(kind), pixel)
@@ -163,6 +164,7 @@ FORMS = [
 
 
 @pytest.mark.parametrize("form", FORMS)
+@slow
 def test_storage_changes_nothing(raster, areas, tmp_path, form):
     other, options = stored_as(form, tmp_path)
     for slots in ({"bins": [0, 10, 30]}, {"classes": True}):
@@ -172,6 +174,7 @@ def test_storage_changes_nothing(raster, areas, tmp_path, form):
 
 
 @pytest.mark.parametrize("dtype", ["uint8", "int8", "int16", "uint32", "float32", "float64"])
+@slow
 def test_bins_and_classes(tmp_path, dtype):
     path = write_raster(tmp_path / "r.tif", VALUES.astype(dtype))
     whole = on_map([box(0, 0, 64, 64)])

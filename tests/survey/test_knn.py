@@ -8,7 +8,7 @@ from affine import Affine
 from numpy.testing import assert_allclose
 
 import geosae
-from common import NORTH, WEST, layer, on_map, squares, write_raster
+from common import NORTH, WEST, layer, on_map, slow, squares, write_raster
 from geosae import DataWarning, InputError
 
 FORMULA = "y ~ cover + height"
@@ -59,6 +59,7 @@ def predicted(plots, units, k, leave_out=False):
 
 @pytest.mark.usefixtures("small_tiles")
 @pytest.mark.parametrize("k", [1, 4, 15])
+@slow
 def test_rasters_and_tables_give_the_brute_force_estimate(forest, k, monkeypatch):
     monkeypatch.setattr("geosae.rasters.pixelwise.BATCH_PIXELS", 50)
     monkeypatch.setattr("geosae.survey.knn.BATCH_PIXELS", 300)
@@ -85,6 +86,7 @@ def test_k_is_cross_validated(forest):
     assert 1 < result["knn_k"][0] == 1 + np.argmin(errors) < 50
 
 
+@slow
 def test_the_variance_is_that_of_resampled_plots(forest):
     rounds = []
     for seed in range(400):

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import geosae
-from common import INDEXES, NORTH, WEST, layer, quiet, squares, write_raster
+from common import INDEXES, NORTH, WEST, layer, quiet, slow, squares, write_raster
 from geosae import DataWarning, InputError
 
 FORMULA = "y ~ a + b"
@@ -356,6 +356,7 @@ def test_a_class_raster_needs_no_column_and_may_have_negative_codes(tmp_path):
 
 
 @pytest.mark.parametrize("case", ESTIMATORS)
+@slow
 def test_the_bootstrap_is_near_the_analytic_variance_with_many_plots(case):
     areas, plots = inventory(each=150)
     plots["w"] /= 6
@@ -387,6 +388,7 @@ def test_areas_that_overlap_do_not_disturb_each_others_bootstrap():
 
 
 @pytest.mark.parametrize("case", ["modified", "gregory"])
+@slow
 def test_the_bootstrap_refits_the_model(case):
     """Far from its plots, an area's error is mostly that of the slope."""
     areas = AREAS.assign(a=AREAS["a"].mask(AREAS.index == 0, 60))
@@ -399,6 +401,7 @@ def test_the_bootstrap_refits_the_model(case):
     assert drawn > 5 * analytic
 
 
+@slow
 def test_other_processes_give_the_same_bootstrap():
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         for case in "ratio", "gregory":
@@ -411,6 +414,7 @@ def test_other_processes_give_the_same_bootstrap():
 
 @pytest.mark.parametrize("index", INDEXES)
 @pytest.mark.parametrize("case", EVERY)
+@slow
 def test_row_order_labels_and_units_change_nothing(case, index):
     options = (
         {"variance": "bootstrap", "rounds": 20} if case in ESTIMATORS and index == "text" else {}
@@ -435,6 +439,7 @@ def test_row_order_labels_and_units_change_nothing(case, index):
 @quiet
 @pytest.mark.parametrize("model", [geosae.fh, geosae.sfh])
 @pytest.mark.parametrize("case", EVERY)
+@slow
 def test_every_estimator_goes_into_the_models(case, model):
     """Some areas have no plot, one, or as many as coefficients."""
     plots = PLOTS[
@@ -451,6 +456,7 @@ def test_every_estimator_goes_into_the_models(case, model):
 
 
 @quiet
+@slow
 def test_smoothing_keeps_each_estimators_gain_over_the_plain_mean():
     errors = {}
     for seed in range(12):
@@ -540,6 +546,7 @@ def test_the_composite():
 
 
 @pytest.mark.parametrize("case", ["synthetic", "composite"])
+@slow
 def test_the_mse_of_an_indirect_estimator_holds_on_average(case):
     runs = pd.concat(estimated(case, *inventory(seed, side=6, each=12)) for seed in range(40))
     assert runs["e_var"].mean() / runs.eval("(e - truth)**2").mean() == pytest.approx(1, abs=0.2)

@@ -10,7 +10,7 @@ from pyproj import Geod
 
 import dense
 import geosae
-from common import INDEXES, arrays, layer, model_areas, queen_links, quiet, surveyed_areas
+from common import INDEXES, arrays, layer, model_areas, queen_links, quiet, slow, surveyed_areas
 from geosae import FitWarning, InputError
 
 
@@ -65,6 +65,7 @@ def test_aggregates_against_the_dense_covariance(fitter):
 @quiet
 @pytest.mark.parametrize("options", [{}, {"lower": 20}, {"by": "unit"}], ids=str)
 @pytest.mark.parametrize("totals", [False, None, 5e3])
+@slow
 def test_groups_of_one_area_give_the_areas_back(fitter, options, totals, monkeypatch):
     monkeypatch.setattr("geosae.fits.covariance.BLOCK_NUMBERS", 200)
     areas = grouped(surveyed_areas())
@@ -77,6 +78,7 @@ def test_groups_of_one_area_give_the_areas_back(fitter, options, totals, monkeyp
 
 @quiet
 @pytest.mark.parametrize("model", ["fh", "sfh"])
+@slow
 def test_the_errors_of_sums_and_benchmarks_match_a_simulation(model):
     """The Monte Carlo error of each ratio is at most about 5%."""
     spatial = {"weights": queen_links(12, 12)} if model == "sfh" else {}
@@ -186,6 +188,7 @@ def test_parts_add_up_to_their_whole(fitter, areas, how):
 
 
 @pytest.mark.parametrize("index", INDEXES)
+@slow
 def test_labels_and_row_order_change_no_total(fitter, areas, index):
     other = areas.set_axis(INDEXES[index](len(areas))).sample(frac=1, random_state=0)
     first, second = (

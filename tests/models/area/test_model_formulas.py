@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 
 import dense
 import geosae
-from common import arrays, model_areas, queen_links, quiet
+from common import arrays, model_areas, queen_links, quiet, slow
 
 
 def random_problem(seed, size=70):
@@ -53,6 +53,7 @@ def test_fay_herriot_is_the_textbook_estimator(seed, method):
 @quiet
 @pytest.mark.parametrize("method", ["reml", "ml"])
 @pytest.mark.parametrize(("seed", "size"), [*((seed, 70) for seed in range(8)), (9, 1_050)])
+@slow
 def test_sparse_spatial_model_is_the_dense_one(seed, size, method):
     areas, links = random_problem(seed, size)
     (x, y, psi), w = arrays(areas), dense.row_standardised(links)
@@ -74,6 +75,7 @@ def test_sparse_spatial_model_is_the_dense_one(seed, size, method):
 @quiet
 @pytest.mark.parametrize("method", ["reml", "ml"])
 @pytest.mark.parametrize("model", ["fh", "sfh"])
+@slow
 def test_mean_mse_is_within_a_tenth_of_the_simulated_error(model, method):
     """With 200 rounds, the Monte Carlo error of a ratio is about 1% and 2%."""
     options = {"weights": queen_links(11, 11)} if model == "sfh" else {}

@@ -8,7 +8,7 @@ from scipy.stats import truncnorm
 
 import dense
 import geosae
-from common import INDEXES, arrays, model_areas, quiet, surveyed_areas
+from common import INDEXES, arrays, model_areas, quiet, slow, surveyed_areas
 from geosae import InputError
 
 pytestmark = quiet
@@ -76,6 +76,7 @@ def test_with_alike_spread_the_default_is_pooling():
     [{}, {"smooth": "loglinear"}, {"smooth": "regional", "size": "ha"}, {"lower": 0}],
     ids=str,
 )
+@slow
 def test_row_order_labels_and_units_change_nothing(fitter, options):
     areas = surveyed_areas(1)
     order = np.random.default_rng(0).permutation(len(areas))
@@ -147,6 +148,7 @@ def lognormal_areas(seed):
 
 
 @pytest.mark.parametrize("model", [geosae.fh, geosae.sfh])
+@slow
 def test_the_way_back_from_logarithms_is_unbiased_with_a_fitting_error(model):
     runs = pd.concat(
         model(lognormal_areas(seed), "y ~ x", transform="log", name="m") for seed in range(60)

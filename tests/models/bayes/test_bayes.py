@@ -13,7 +13,7 @@ from scipy.special import softmax
 
 import dense
 import geosae
-from common import INDEXES, arrays, model_areas, queen_links, quiet, surveyed_areas
+from common import INDEXES, arrays, model_areas, queen_links, quiet, slow, surveyed_areas
 from geosae import FitWarning, InputError, fit_hb
 from geosae.models.bayes.convergence import effective_size, r_hat
 from geosae.models.bayes.mixture import Mixture
@@ -33,6 +33,7 @@ def with_island(side):
 
 
 @pytest.mark.parametrize("effects", ["independent", "car"])
+@slow
 def test_brute_force(effects):
     areas, links = model_areas(side=4, unsampled=2), with_island(4)
     options = {"effects": "car", "weights": links} if effects == "car" else {}
@@ -67,6 +68,7 @@ def test_brute_force(effects):
     assert (found["hb_flag"][0] == "island") == bool(options)
 
 
+@slow
 def test_uncertain_variances_against_brute_force():
     """With ψ integrated out, a direct estimate is Student about its area's true value."""
     rng = np.random.default_rng(0)
@@ -100,6 +102,7 @@ def test_uncertain_variances_against_brute_force():
 
 @quiet
 @pytest.mark.parametrize(("effects", "rounds"), [("independent", 200), ("car", 60)])
+@slow
 def test_intervals_cover_on_data_from_the_priors(effects, rounds):
     rng, links, inside, above = np.random.default_rng(1), with_island(5), [], []
     options = {"effects": "car", "weights": links} if effects == "car" else {}
@@ -121,6 +124,7 @@ def test_intervals_cover_on_data_from_the_priors(effects, rounds):
 
 @pytest.mark.parametrize("index", ["text", "multi"])
 @pytest.mark.parametrize("effects", ["independent", "car"])
+@slow
 def test_order_labels_and_units_have_no_say(index, effects):
     areas = model_areas()
     expected = areas.sae.hb("y ~ x", effects=effects)
@@ -135,6 +139,7 @@ def test_order_labels_and_units_have_no_say(index, effects):
 @pytest.mark.parametrize(
     "options", [{}, {"effects": "car"}, {"effects": "car", "uncertain_var": True}]
 )
+@slow
 def test_draws_go_to_arviz(options):
     areas = surveyed_areas().set_axis(INDEXES["multi"](36)).rename(columns={"x": "rho"})
     areas.iloc[7, areas.columns.get_loc("rho")] = np.nan
