@@ -1,6 +1,7 @@
 """Small area estimation on polygons. Importing geosae gives every (Geo)DataFrame ``.sae``.
 
-The names in ``__all__`` are the public interface; the other subpackages are private.
+The names in ``__all__`` are the public interface; the other subpackages are private. A model joins
+the list of models as it is imported here.
 """
 
 from geosae import accessor as _accessor  # noqa: F401
@@ -12,6 +13,7 @@ from geosae.assessment.selection import backward_elimination
 from geosae.assessment.study import repeated_sampling
 from geosae.errors import DataWarning, FitWarning, GeosaeWarning, InputError
 from geosae.exporting.export import export
+from geosae.fits import migration as _migration
 from geosae.fits.attach import attach
 from geosae.fits.fit import Fit, GroupedFit
 from geosae.inputs.join import join
@@ -90,3 +92,5 @@ __all__ = [
     "weights",
     "zonal",
 ]
+
+_migration.install()

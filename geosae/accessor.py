@@ -10,12 +10,8 @@ from geosae.assessment import precision
 from geosae.exporting.export import export
 from geosae.fia import polygons
 from geosae.fits.attach import attach
+from geosae.fits.catalogue import for_every_model
 from geosae.inputs.join import join
-from geosae.models.area.fh import fh, sfh
-from geosae.models.bayes.hb import hb
-from geosae.models.spacetime.stfh import stfh
-from geosae.models.trend.trend import trend
-from geosae.models.unit.bhf import bhf
 from geosae.neighbours import graph
 from geosae.plotting import maps
 from geosae.plotting.explore import explore
@@ -59,12 +55,6 @@ class SaeAccessor:
     zonal = _method(zonal)
     extract = _method(extract)
     weights = _method(graph.weights)
-    fh = _method(fh)
-    sfh = _method(sfh)
-    stfh = _method(stfh)
-    hb = _method(hb)
-    bhf = _method(bhf)
-    trend = _method(trend)
     attach = _method(attach)
     aggregate = _method(aggregate)
     efficiency = _method(precision.efficiency)
@@ -73,3 +63,6 @@ class SaeAccessor:
     explore = _method(explore)
     report = _method(report)
     export = _method(export)
+
+
+for_every_model(lambda model: setattr(SaeAccessor, model.name, _method(model.append)))

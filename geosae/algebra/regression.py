@@ -4,11 +4,14 @@ from copy import copy
 
 import numpy as np
 
+from geosae.storing import stored
+
 # An exact direct estimate gets this variance, relative to the smallest real one.
 EXACT_VARIANCE = 1e-9
 COLLINEAR = 1e-9
 
 
+@stored("regression")
 class Regression:
     """The data with their units taken out, so that no tolerance in a kernel depends on them.
 

@@ -1,12 +1,7 @@
-"""Checks of an area-level fit, at its own σ² and ρ and on its own scale.
-
-With N the sampling precisions and Σ the covariance of the BLUP's errors, P = N − N Σ N gives all
-of them without refitting: area i's direct estimate less its prediction from the other areas is
-(P y)_i / P_ii, with the variance 1 / P_ii, and P y = N (y − BLUP).
-"""
+"""Checks of an area-level fit, at its own σ² and ρ and on its own scale."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,11 +9,12 @@ from scipy import sparse
 from scipy.special import ndtri
 
 from geosae.algebra.blup import Blup
-from geosae.algebra.regression import squared_lengths
 from geosae.errors import check_count
-from geosae.fits.attach import in_fit_order, internals_of, rows_in_fit
+from geosae.fits.attach import in_fit_order, rows_in_fit
 from geosae.fits.covariance import BLOCK_NUMBERS
-from geosae.fits.fit import Fit
+from geosae.fits.fit import AnyFit, Fit, contract_of
+from geosae.fits.notes import CAUTION, Kind, Note
+from geosae.fits.residuals import LeaveOneOut, linear_of
 from geosae.fits.summary import Summary, p_value, summary_text
 from geosae.inputs import frames
 from geosae.inputs.geometry import has_geometry
@@ -27,12 +23,50 @@ from geosae.tasks import progress_bar, serial_blas
 
 LEVEL = 0.05
 INFLUENTIAL = 0.5  # Cook's distance
+ROUNDS = 499
+# By test: what it means to fail it, for an analyst and for a manager.
 FINDINGS = {
-    "moran_i": "The residuals are spatially correlated beyond what the model allows for.",
-    "normality": "The residuals are not normal, so the intervals may not cover as stated.",
-    "bias_slope": "Direct and model estimates differ systematically between low and high areas.",
-    "bias_mean": "The estimates are on average away from the direct ones. Check the variances.",
+    test: Kind(test, CAUTION, *wordings)
+    for test, wordings in {
+        "moran_i": (
+            "The residuals are spatially correlated beyond what the model allows for.",
+            "The model leaves a pattern between neighbouring areas unexplained.",
+        ),
+        "normality": (
+            "The residuals are not normal, so the intervals may not cover as stated.",
+            "The data do not scatter about the model in the bell shape that it assumes, so the 95% "
+            "intervals may not hold the truth as often as they should.",
+        ),
+        "bias_slope": (
+            "Direct and model estimates differ systematically between low and high areas.",
+            "Going by the direct estimates, the model misstates how far the low and the high areas "
+            "are apart.",
+        ),
+        "bias_mean": (
+            "The estimates are on average away from the direct ones. Check the variances.",
+            "On average, the estimates lie to one side of the direct ones.",
+        ),
+    }.items()
 }
+OF_VALUES = "bias_slope", "bias_mean"  # the findings that an adjustment of the estimates outdates
+OUTLYING = Kind(
+    "outlying",
+    CAUTION,
+    "{areas} have a residual beyond ±{limit:.1f}.",
+    "The data of {areas} are far from what the model expects. Check them.",
+)
+SWAYING = Kind(
+    "swaying",
+    CAUTION,
+    f"{{areas}} sway the regression: Cook's distance is over {INFLUENTIAL}.",
+    "The model leans heavily on the data of {areas}. Check them.",
+)
+DECIDING = Kind(
+    "deciding",
+    CAUTION,
+    "{areas} each decide a coefficient alone.",
+    "Part of the model rests on one area alone, in {areas}.",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,8 +102,13 @@ class Diagnostics:
         return self.summary()
 
 
+class Examination(NamedTuple):
+    diagnostics: Diagnostics
+    notes: list[Note]
+
+
 def diagnose(
-    areas: pd.DataFrame, fit: Fit, *, weights: Any = None, rounds: int = 499, seed: int = 0
+    areas: pd.DataFrame, fit: Fit, *, weights: Any = None, rounds: int = ROUNDS, seed: int = 0
 ) -> Diagnostics:
     """Residuals, influence and leave-one-out predictions, with tests of the model.
 
@@ -82,64 +121,51 @@ def diagnose(
     rounds, seed
         Each p-value ranks a statistic among those of this many data sets drawn from the fit.
     """
-    internals, ordered, rows = internals_of(fit), in_fit_order(areas, fit), rows_in_fit(areas, fit)
+    return examine(areas, fit, weights, rounds, seed).diagnostics
+
+
+def examine(
+    areas: pd.DataFrame, fit: AnyFit, weights: Any = None, rounds: int = ROUNDS, seed: int = 0
+) -> Examination:
+    recipe, ordered, rows = linear_of(fit).recipe, in_fit_order(areas, fit), rows_in_fit(areas, fit)
     rng = np.random.default_rng(check_count("seed", seed, 0))
-    links = internals.parameters.weights
+    links = recipe.weights
     if weights is not None or (links is None and has_geometry(areas)):
         order = np.argsort(rows)
         links = weights_matrix(areas, "queen" if weights is None else weights, "keep")
         links = links[order][:, order]
     with serial_blas:
-        residuals = _Residuals(internals.parameters.blup(), links)
+        residuals = _Residuals(recipe.blup(), links)
         tests = residuals.tests(check_count("rounds", rounds, 19), rng)
     columns = residuals.columns()
-    notes = [FINDINGS[name] for name in tests.index[tests["pvalue"] < LEVEL]]
+    notes = [FINDINGS[name]() for name in tests.index[tests["pvalue"] < LEVEL]]
     limit = -ndtri(LEVEL / 2 / residuals.free.sum())
-    for chosen, finding in [
-        (np.abs(columns["residual"]) > limit, f"have a residual beyond ±{limit:.1f}"),
-        (
-            columns["cook"] > INFLUENTIAL,
-            f"sway the regression: Cook's distance is over {INFLUENTIAL}",
-        ),
-        (residuals.blup.data.sampled & ~residuals.free, "each decide a coefficient alone"),
+    for kind, chosen in [
+        (OUTLYING, np.abs(columns["residual"]) > limit),
+        (SWAYING, columns["cook"] > INFLUENTIAL),
+        (DECIDING, residuals.blup.data.sampled & ~residuals.free),
     ]:
         if chosen.any():
-            notes.append(f"{frames.name_rows(ordered, chosen)} {finding}.")
+            notes.append(kind(ordered, chosen, limit=limit))
 
     free, data = residuals.free, residuals.blup.data
     missed = np.sqrt(np.mean((data.direct - columns["loo"])[free] ** 2))
     covered = np.mean(np.abs(columns["residual"][free]) < -ndtri(LEVEL / 2))
     facts = {
-        "Formula": fit.formula + ", on the log scale" * internals.log,
+        "Formula": fit.formula + ", on the log scale" * contract_of(fit).log,
         "Shrinkage": f"the median weight of a direct estimate is "
         f"{np.median(columns['shrinkage'][data.sampled]):.2f}",
         "Leave one out": f"RMSE {missed:.4g}; {covered:.0%} of direct estimates within 1.96 errors",
     }
     appended = {f"{fit.name}_{part}": values[rows] for part, values in columns.items()}
-    return Diagnostics(frames.append(areas, appended), tests, tuple(notes), facts)
+    texts = tuple(note.text for note in notes)
+    return Examination(Diagnostics(frames.append(areas, appended), tests, texts, facts), notes)
 
 
-class _Residuals:
+class _Residuals(LeaveOneOut):
     def __init__(self, blup: Blup, links: sparse.csr_array | None) -> None:
-        self.blup, precision = blup, blup.data.precision
-        self.diagonal = precision * (1 - precision * blup.plug_in_mse)  # of P
-        # An area that alone decides a coefficient cannot be predicted from the others.
-        without_beta = precision * (1 - precision * blup.effect_mse)
-        self.free = blup.data.sampled & (self.diagonal > 1e-6 * without_beta)
-        self.diagonal = np.where(self.free, self.diagonal, np.nan)
+        super().__init__(blup)
         self.links = None if links is None else links[self.free][:, self.free]
-
-    def columns(self) -> dict[str, np.ndarray]:
-        blup, data = self.blup, self.blup.data
-        left_out = data.precision * (data.y - blup.eblup) / self.diagonal
-        pull = data.precision * left_out
-        return {
-            "shrinkage": data.precision * blup.effect_mse,
-            "residual": left_out * np.sqrt(self.diagonal),
-            "loo": data.direct - data.unit * left_out,
-            "loo_rmse": data.unit / np.sqrt(self.diagonal),
-            "cook": pull**2 * squared_lengths(blup.beta_error) / data.x.shape[1],
-        }
 
     def tests(self, rounds: int, rng: np.random.Generator) -> pd.DataFrame:
         blup, data = self.blup, self.blup.data

@@ -9,15 +9,15 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from geosae.errors import FitWarning, InputError, check_names, listing, warn
-from geosae.fits.attach import check_fit, internals_of, results_of
-from geosae.fits.fit import Fit, GroupedFit
+from geosae.fits.catalogue import MODELS
+from geosae.fits.columns import COMMON
+from geosae.fits.fit import Fit, GroupedFit, contract_of, is_fit, single
+from geosae.fits.residuals import linear_of
 from geosae.formulas.formula import Formula
 from geosae.inputs import frames
 from geosae.inputs.groups import By, read_groups
-from geosae.models.area.fh import read_options
+from geosae.models.area.fh import read_settings
 from geosae.models.area.grouped import Attempt, Job, attempt_all, group_jobs
-
-PARTS = ("eblup", "rmse", "cv", "lo", "hi", "ser", "flag")
 
 
 class LikelihoodRatio(NamedTuple):
@@ -32,15 +32,18 @@ def likelihood_ratio(plain: Fit, spatial: Fit) -> LikelihoodRatio:
     The fits must differ in nothing else. REML fits are compared by their restricted likelihoods,
     as in Cao et al. (2022), and ML fits by their ordinary ones.
     """
-    first, second = internals_of(plain), internals_of(spatial)
-    if (plain._model[0], spatial._model[0]) != ("fh", "sfh"):
-        raise InputError("likelihood_ratio takes a fit from fit_fh, then one from fit_sfh.")
+    first, second = linear_of(plain), linear_of(spatial)
+    if contract_of(spatial).model.extends != contract_of(plain).model_name:
+        pairs = [
+            f"fit_{m.extends}, then one from fit_{m.name}" for m in MODELS.values() if m.extends
+        ]
+        raise InputError(f"likelihood_ratio takes a fit from {'; or from '.join(pairs)}.")
     if len({fit.method.removeprefix("adjusted_") for fit in (plain, spatial)}) > 1:
         raise InputError(
             f"The fits are by {plain.method} and by {spatial.method}. Fit both by reml or by ml."
         )
-    a, b = first.parameters.data, second.parameters.data
-    if not (_same_sample(plain, spatial) and first.log == second.log):
+    a, b = first.recipe.data, second.recipe.data
+    if not (_same_sample(plain, spatial) and contract_of(plain).log == contract_of(spatial).log):
         raise InputError("The fits differ in their areas or direct estimates. Fit both alike.")
     # Both sets of columns are orthonormal, so they span one space if this product is a rotation.
     here, there = _by_value(plain), _by_value(spatial)
@@ -64,13 +67,15 @@ def compare_fits(fits: Iterable[Fit] | Mapping[Any, Fit] | GroupedFit) -> pd.Dat
     and the same source of variances.
     ``total_pct`` is how far the estimates' total is from the direct one.
     """
-    fits = fits.fits if isinstance(fits, GroupedFit) else fits
-    if not isinstance(fits, Iterable):
+    given: Any = (contract_of(fits).groups or fits) if is_fit(fits) else fits
+    if not isinstance(given, Iterable):
         raise InputError("compare_fits takes a list of fits, or a mapping from labels to fits.")
-    labelled = dict(fits) if isinstance(fits, Mapping) else dict(enumerate(fits))
+    labelled = dict(given) if isinstance(given, Mapping) else dict(enumerate(given))
     if not labelled:
         raise InputError("There are no fits to compare.")
-    table = pd.DataFrame([_described(fit) for fit in labelled.values()], pd.Index(list(labelled)))
+    table = pd.DataFrame(
+        [_described(single(fit)) for fit in labelled.values()], pd.Index(list(labelled))
+    )
     best = [
         np.fmin.reduce([other.aic for other in labelled.values() if _comparable(fit, other)])
         for fit in labelled.values()
@@ -119,7 +124,7 @@ def fit_many(
     groups, jobs = read_groups(areas, by), []
     plain = {key: value for key, value in options.items() if key not in ("weights", "islands")}
     for model in models:
-        settings = read_options(model, plain if model.lower() == "fh" else options)
+        settings = read_settings(model, plain if model.lower() == "fh" else options)
         jobs += group_jobs(areas, groups, responses, settings)
     wanted = [*groups.keys.columns, *(keep if isinstance(keep, list) else [keep])]
     copied = [name for name in dict.fromkeys(wanted) if name is not None]
@@ -147,11 +152,11 @@ def _rows(job: Job, attempt: Attempt, copied: list[Any]) -> pd.DataFrame:
     except InputError:
         direct = np.nan
     columns = {
-        "model": "sfh" if job.options.spatial else "fh",
+        "model": job.settings.model,
         "response": response,
         "formula": job.formula,
         "direct": direct,
-        **{part: fit.estimates[f"{fit.name}_{part}"].array if fit else np.nan for part in PARTS},
+        **{part: fit.estimates[f"{fit.name}_{part}"].array if fit else np.nan for part in COMMON},
         **{key: np.float64(getattr(fit, key, None)) for key in ("sigma2", "rho", "aic")},
         "warning": " ".join(attempt.cautions),
         "error": attempt.error,
@@ -164,26 +169,30 @@ def _rows(job: Job, attempt: Attempt, copied: list[Any]) -> pd.DataFrame:
 def _by_value(fit: Fit) -> np.ndarray:
     """The positions of the areas in a fit, in an order that does not depend on the rows'."""
     rows = np.flatnonzero(fit.sampling_var.notna())
-    keys = internals_of(fit).parameters.data.y[rows], fit._response.to_numpy()[rows]
+    keys = linear_of(fit).recipe.data.y[rows], contract_of(fit).quantity.given[rows]
     return rows[np.lexsort((keys[0], fit.sampling_var.to_numpy(np.float32)[rows], keys[1]))]
 
 
 def _same_sample(first: Fit, second: Fit) -> bool:
-    a, b = (np.sort(fit._response[fit.sampling_var.notna().to_numpy()]) for fit in (first, second))
+    a, b = (
+        np.sort(contract_of(fit).quantity.given[fit.sampling_var.notna()])
+        for fit in (first, second)
+    )
     return np.array_equal(a, b)
 
 
 def _comparable(first: Fit, second: Fit) -> bool:
     """Raw variances are made from the direct estimates, and so flatter their likelihood."""
-    return first._evidence == second._evidence and _same_sample(first, second)
+    return contract_of(first).evidence == contract_of(second).evidence and _same_sample(
+        first, second
+    )
 
 
 def _described(fit: Fit) -> dict[str, Any]:
-    check_fit(fit)
-    log = fit._reads_response and internals_of(fit).log
+    contract = contract_of(fit)
     cv, ser = (fit.estimates[f"{fit.name}_{part}"].dropna().median() for part in ("cv", "ser"))
     return {
-        "model": fit._model[0] + " (log)" * log,
+        "model": contract.model_name + " (log)" * contract.log,
         "formula": fit.formula,
         "method": fit.method,
         "areas": fit.sampling_var.count(),
@@ -194,5 +203,5 @@ def _described(fit: Fit) -> dict[str, Any]:
         "bic": fit.bic,
         "median_cv": cv,
         "median_ser": ser,
-        "total_pct": 100 * results_of(fit).gap().share,
+        "total_pct": 100 * contract.results.gap().share,
     }

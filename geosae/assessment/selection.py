@@ -13,8 +13,9 @@ from geosae.fits.fit import Fit
 from geosae.formulas.design import build_design
 from geosae.formulas.formula import Formula
 from geosae.inputs import frames
-from geosae.models.area.fh import read_options
-from geosae.models.area.problem import Problem, fit_areas
+from geosae.models.area.fh import read_settings
+from geosae.models.area.fitting import Settings, fit_areas, spatial_model
+from geosae.models.area.problem import Problem
 from geosae.models.area.sar_likelihood import SarModel
 from geosae.tasks import progress_bar, serial_blas
 
@@ -58,32 +59,32 @@ def backward_elimination(
     """
     if not 0 < check_number("alpha", alpha) <= 1:
         raise InputError(f"alpha= is a significance level such as 0.01, not {alpha!r}.")
-    settings = read_options(model, options)
+    settings = read_settings(model, options)
     with serial_blas:
         with held_warnings():  # the chosen model's fit gives them
-            problem = Problem(areas, formula, settings)
+            problem, weights = settings.read(areas, formula)
         spelt = {term.replace(" ", ""): term for term in problem.formula.terms}
         kept = {spelt.get(re.sub("[ `]", "", term), term) for term in check_names("keep", keep)}
         for term in kept - set(problem.formula.terms):
             hint = frames.suggestion(term, problem.formula.terms)
             raise InputError(f"keep= names {term!r}, which is not a term of the formula. {hint}")
-        with problem.spatial_model() as spatial:
-            path, last = _eliminate(problem, spatial, kept, alpha)
+        with spatial_model(problem, weights, settings.estimator) as spatial:
+            path, last = _eliminate(problem, settings, spatial, kept, alpha)
     if weak := [term for term, p in last.pvalues.items() if p > alpha]:
         message = f"{weak[0]} has p = {last.pvalues[weak[0]]:.3f}, but is the only term left."
-        warn(f"{settings.name}: {message}", FitWarning)
+        warn(f"{settings.rows.name}: {message}", FitWarning)
     table = pd.DataFrame(path, columns=["dropped", "rule", "pvalue", "aic", "formula"])
     return Selection(fit_areas(areas, last.formula.text, settings), table.rename_axis("step"))
 
 
 def _eliminate(
-    problem: Problem, spatial: SarModel | None, kept: set[str], alpha: float
+    problem: Problem, settings: Settings, spatial: SarModel | None, kept: set[str], alpha: float
 ) -> tuple[list[tuple[str, str, float, float, str]], Candidate]:
     with progress_bar("Elimination", " fits") as bar:
 
         def fitted(formula: Formula) -> Candidate:
             bar.update()
-            return _fitted(problem, spatial, formula, kept)
+            return _fitted(problem, settings, spatial, formula, kept)
 
         current, rule = fitted(problem.formula), "aic"
         path = [("", "", np.nan, current.aic, current.formula.text)]
@@ -106,11 +107,11 @@ def _eliminate(
 
 
 def _fitted(
-    problem: Problem, spatial: SarModel | None, formula: Formula, kept: set[str]
+    problem: Problem, settings: Settings, spatial: SarModel | None, formula: Formula, kept: set[str]
 ) -> Candidate:
     design = build_design(formula, problem.areas, True, among=problem.design.complete)
     data = problem.regression(design.x)
-    solution = problem.estimator.fit(data, spatial and spatial.variant(data, spatial.reml))
+    solution = settings.estimator.fit(data, spatial and spatial.variant(data, spatial.reml))
     params, root = data.coefficients_in_units(solution.blup.coefficients, solution.blup.root)
     pvalues = {}
     for term in formula.droppable():
@@ -119,5 +120,5 @@ def _fitted(
             errors = np.linalg.norm(root[columns], axis=1, keepdims=True)
             whitened = np.linalg.lstsq(root[columns] / errors, params[columns] / errors[:, 0])[0]
             pvalues[term] = float(chdtrc(len(columns), whitened @ whitened))  # Wald's test
-    count = len(params) + 1 + problem.options.spatial
+    count = len(params) + 1 + settings.spatial
     return Candidate(formula, 2 * count - 2 * problem.loglik(solution.peak), pvalues)

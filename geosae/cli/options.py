@@ -3,12 +3,13 @@
 import argparse
 import re
 from pathlib import Path
+from typing import Any
 
 from geosae.cli.outputs import FORMATS
 from geosae.errors import InputError
 from geosae.fia.question import ATTRIBUTES
+from geosae.fits.catalogue import CHOICES, command_models
 from geosae.inputs.sizes import SIZE_HINT
-from geosae.models.options import SMOOTHERS
 from geosae.version import __version__
 
 # Options that mean nothing without another.
@@ -20,13 +21,8 @@ NEEDS = {
     "totals": "benchmark",
     "unsampled": "benchmark",
 }
-# What the library says, where a flag of the same name would not do.
-REWORDED = {
-    "geosae.benchmark": "--benchmark",
-    "totals_var= gives": "A column total_var in --totals gives",
-    "totals_var=": "total_var in --totals",
-    "use knn weights": "use --weights knn",
-}
+# The names in the library that no flag of the same name stands for.
+RENAMED = {"geosae.benchmark": "--benchmark", "totals_var=": "a column total_var in --totals"}
 EXAMPLES = """\
 examples:
   plots by location, and a raster as the predictor:
@@ -77,11 +73,12 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _add_estimate(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
+    titles = " and ".join(model.title for model in command_models())
     command = commands.add_parser(
         "estimate",
-        help="fit Fay-Herriot and spatial Fay-Herriot models",
-        description="Fit Fay-Herriot and spatial Fay-Herriot models. Writes estimates.gpkg,\n"
-        "estimates.csv, PNG maps and report.html.",
+        help=f"fit {titles} models",
+        description=f"Fit {titles} models.\n"
+        "Writes estimates.gpkg, estimates.csv, PNG maps and report.html.",
         usage="%(prog)s AREAS --formula FORMULA --out DIR [options]",
         epilog=EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
@@ -116,22 +113,26 @@ def _add_estimate(commands: "argparse._SubParsersAction[argparse.ArgumentParser]
     add = command.add_argument_group("sampling variances").add_argument
     add("--var", metavar="COLUMN", help="sampling variances, used as they are")
     add("--n", metavar="COLUMN", help="plot counts, to smooth the variances")
-    add("--smooth", choices=["auto", *SMOOTHERS, "none"], default="auto",
+    add("--smooth", **_choices("smooth"),
         help="default auto, which smooths where there are plot counts")  # fmt: skip
-    add("--zero-var", choices=["raise", "unsampled", "exact"], default="raise",
+    add("--zero-var", **_choices("zero_var"),
         help="what to do with a zero variance that is not smoothed")  # fmt: skip
 
     add = command.add_argument_group("model").add_argument
-    add("--method", choices=["reml", "adjusted_reml", "ml", "moment"], default="reml",
+    add("--method", **_choices("method"),
         help="default reml; with moment, the spatial model is still fitted by reml")  # fmt: skip
-    add("--mse", choices=["analytic", "integrated", "bootstrap"], default="analytic",
+    add("--mse", **_choices("mse"),
         help="how the errors are estimated; default analytic")  # fmt: skip
     add("--lower", metavar="BOUND", type=float, help="the least value of an estimate, such as 0")
-    add("--transform", choices=["log"], help="fit the logarithms; estimates keep their own scale")
+    add(
+        "--transform",
+        **_choices("transform"),
+        help="fit the logarithms; estimates keep their own scale",
+    )
     add("--size", type=_size,
         help="what turns an estimate into a total: a column, a unit in which to measure the "
         "polygons (ha, acres, km2, m2), or 1 if the response is a total")  # fmt: skip
-    add("--missing", choices=["raise", "skip"], default="raise",
+    add("--missing", **_choices("missing"),
         help="what to do with plots that have no value, and with missing predictors")  # fmt: skip
 
     add = command.add_argument_group("neighbours").add_argument
@@ -139,7 +140,7 @@ def _add_estimate(commands: "argparse._SubParsersAction[argparse.ArgumentParser]
         help="a shared point (the default), a shared edge, or nearby centroids")  # fmt: skip
     add("--k", metavar="COUNT", type=int, help="the number of neighbours, for knn")
     add("--threshold", metavar="METRES", type=float, help="the reach, for distance")
-    add("--islands", choices=["keep", "nearest"], default="keep",
+    add("--islands", **_choices("islands"),
         help="what to do with areas that have no neighbour")  # fmt: skip
 
     add = command.add_argument_group("selection of predictors").add_argument
@@ -178,6 +179,13 @@ def _add_estimate(commands: "argparse._SubParsersAction[argparse.ArgumentParser]
     add("--plots-crs", metavar="CRS", help="the CRS of those coordinates, such as EPSG:4326")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the tables' decimal mark, . or ,")
     add("--encoding", help="the tables' encoding, if not Unicode or Windows-1252")
+
+
+def _choices(option: str) -> dict[str, Any]:
+    """All that the command's models take, and the default of the first that has the option."""
+    models = [model for model in command_models() if option in model.options]
+    choices = [name for model in models for name in model.choices.get(option) or CHOICES[option]]
+    return {"choices": list(dict.fromkeys(choices)), "default": models[0].options[option]}
 
 
 def _size(text: str) -> str | int:
@@ -225,7 +233,8 @@ def as_flags(message: str, options: argparse.Namespace) -> str:
     def spelt(match: re.Match[str]) -> str:
         return f"{flag(match[1])} {match[3] or match[4] or ''}".strip()
 
-    for words, others in REWORDED.items():
-        message = message.replace(words, others)
+    for name, other in RENAMED.items():
+        opening = re.compile(rf"(?:^|(?<=\. )){re.escape(name)}")
+        message = opening.sub(other[0].upper() + other[1:], message).replace(name, other)
     value = r"""(?:(["'])([\w.,]+)\2|(-?\d+(?:\.\d+)?))?"""
     return re.sub(rf"(?<![^ (])({'|'.join(vars(options))})={value}", spelt, message)

@@ -41,7 +41,7 @@ def check_targets(options: Namespace, inputs: Iterable[Path]) -> None:
         raise InputError(f"{nearest} is a file. Name a folder as --out.")
     if not os.access(nearest, os.W_OK | os.X_OK):
         raise InputError(f"{nearest.absolute()} cannot be written to. Choose another --out.")
-    names = [*ALWAYS, "report.html", *report.MAP_FILES, *_asked(options)]
+    names = [*ALWAYS, "report.html", *report.map_files(), *_asked(options)]
     for target in (folder / name for name in [*names, *SHAPEFILE * ("shp" in options.format)]):
         if target.is_dir():
             raise InputError(f"{target} is a folder, so it cannot be replaced by a result.")

@@ -2,16 +2,14 @@
 
 import pandas as pd
 
-from geosae.exporting.parameters import model_of, year_of
-from geosae.fits.fit import AnyFit
+from geosae.exporting.parameters import model_of
+from geosae.fits.catalogue import model_parts
+from geosae.fits.fit import AnyFit, contract_of
 from geosae.inputs.estimates import INDIRECT, estimator_names, flagged
 from geosae.plotting.meaning import stated_units
 
 # By suffix. {} stands for the column of the estimate.
 OF_ANY = {
-    "cv": "Coefficient of variation of {}: its error in per cent of its absolute value",
-    "flag": "Why {} calls for care, such as unsampled; else empty",
-    "units": "Units of {}",
     "re": "Relative efficiency of {}: the compared estimator's variance over its own",
     "rmse_pct": "Error of {} in per cent of the compared estimate",
     "n_apparent": "Plots that the compared estimator would need to be as precise as {}",
@@ -35,17 +33,8 @@ OF_INDIRECT = {
     "var_bootstrap": "Bootstrap variance of {}, which leaves out its bias",
     "cover": "Share of the area that has data in all the rasters behind {}",
 }
+# Those that aggregate and diagnose add to a model's own.
 OF_MODEL = {
-    "rmse": "Root mean squared error of {}",
-    "lo": "Lower end of the 95% interval of {}",
-    "hi": "Upper end of the 95% interval of {}",
-    "ser": "Standard error ratio: the RMSE of {} over the direct standard error; below 1 is a gain",
-    "prob": "Posterior probability that the true value behind {} exceeds the chosen threshold",
-    "slope": "Yearly change in {}",
-    "slope_rmse": "Root mean squared error of the yearly change in {}",
-    "slope_lo": "Lower end of the 95% interval of the yearly change in {}",
-    "slope_hi": "Upper end of the 95% interval of the yearly change in {}",
-    "slope_prob": "Probability that the yearly change in {} is an increase",
     "areas": "Number of areas added up for {}",
     "size": "Size of the areas added up for {}",
     "shrinkage": "Weight of the area's own direct estimate in {}",
@@ -80,22 +69,24 @@ def describe(areas: pd.DataFrame, fits: list[AnyFit]) -> dict[str, str]:
         if part in OF_RASTER and f"{raster}_cover" in areas.columns:
             lines[column] = OF_RASTER[part].format(raster)
     models = {fit.name: _origin(fit) for fit in fits}
+    of_models = {suffix: part.description for suffix, part in model_parts().items()}
+    of_any = OF_ANY | {suffix: of_models[suffix] for suffix in ("cv", "flag", "units")}
     for name in estimators:
         if (estimate := f"{name}_eblup") in areas.columns:
-            line, parts = f"Model estimate{models.get(name, '')}", OF_MODEL
+            line, parts = of_models["eblup"] + models.get(name, ""), of_models | OF_MODEL
         elif f"{name}_se" not in areas.columns:  # the user's own, of which little is known
             estimate, line, parts = name, "Estimate", {"var": "Variance of {}"}
         elif flagged(areas, name, INDIRECT).any():
             estimate, line, parts = name, "Indirect estimate, from other areas' plots", OF_INDIRECT
         else:
             estimate, line, parts = name, "Design-based estimate from the area's plots", OF_SURVEY
-        lines |= {f"{name}_{k}": text.format(estimate) for k, text in (OF_ANY | parts).items()}
+        lines |= {f"{name}_{k}": text.format(estimate) for k, text in (of_any | parts).items()}
         lines[estimate] = line + _units(areas, name)
     return {column: lines[column] for column in areas.columns if column in lines}
 
 
 def _origin(fit: AnyFit) -> str:
-    when = "" if (year := year_of(fit)) is None else f" for {year:g}"
+    when = "" if (year := contract_of(fit).quantity.year) is None else f" for {year:g}"
     return f"{when} ({model_of(fit)}: {fit.formula})"
 
 

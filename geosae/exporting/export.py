@@ -11,11 +11,12 @@ from geosae.exporting.contents import Contents, flattened
 from geosae.exporting.descriptions import describe
 from geosae.exporting.geopackage import write_geopackage
 from geosae.exporting.layers import write_geojson, write_parquet
-from geosae.exporting.parameters import Fits, listed, parameter_table, with_estimates
+from geosae.exporting.parameters import parameter_table, with_estimates
 from geosae.exporting.shapefile import companions, write_shapefile
 from geosae.exporting.spreadsheets import write_csv, write_workbook
 from geosae.files.staging import read_target, staged
-from geosae.fits.fit import AnyFit
+from geosae.fits.catalogue import model_parts
+from geosae.fits.fit import AnyFit, Fits, listed
 from geosae.inputs import frames
 from geosae.inputs.estimates import estimator_names, value_column
 
@@ -93,7 +94,8 @@ def _checked_path(path: object) -> Path:
 def _styled(areas: pd.DataFrame, fits: list[AnyFit]) -> list[str]:
     """The last fit's columns first; without fits, the last model's, or the last estimator's."""
     names = sorted(estimator_names(areas), key=lambda name: f"{name}_eblup" in areas.columns)
+    mapped = ["cv", *(suffix for suffix, part in model_parts().items() if part.figure)]
     columns = []
     for name in reversed([*names, *(fit.name for fit in fits)]):
-        columns += [value_column(areas, name), f"{name}_cv", f"{name}_slope"]
+        columns += [value_column(areas, name), *(f"{name}_{part}" for part in mapped)]
     return [column for column in dict.fromkeys(columns) if column in areas.columns]

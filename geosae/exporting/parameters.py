@@ -1,14 +1,14 @@
 """The table of the models' parameters that goes with a layer. Its layout is public."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from geosae.errors import InputError, warn
-from geosae.fits.attach import attach, check_fit
-from geosae.fits.fit import AnyFit, Fit, GroupedFit, members
+from geosae.errors import warn
+from geosae.fits.attach import attach
+from geosae.fits.fit import AnyFit, Fit, contract_of, single
 from geosae.inputs import frames
 from geosae.version import __version__
 
@@ -23,27 +23,6 @@ COLUMNS = {
     "std_error": "The standard error of a coefficient",
     "text": "A note on what to worry about, a source, or a remark on the value",
 }
-Fits = AnyFit | Iterable[AnyFit] | Mapping[Any, AnyFit] | None
-
-
-def listed(fits: Fits) -> list[AnyFit]:
-    if fits is None:
-        return []
-    if isinstance(fits, Mapping):
-        fits = fits.values()
-    given: list[Any] = [fits]
-    if isinstance(fits, Iterable) and not isinstance(fits, str | pd.DataFrame):
-        given = list(fits)
-    names = set()
-    for fit in given:
-        check_fit(fit)
-        if fit.name in names:
-            raise InputError(
-                f"Two fits are named {fit.name!r}, so only one can have its columns in the file. "
-                "Give each its own name=."
-            )
-        names.add(fit.name)
-    return given
 
 
 def with_estimates(areas: pd.DataFrame, fit: AnyFit) -> pd.DataFrame:
@@ -75,41 +54,35 @@ def parameter_table(fits: list[AnyFit]) -> pd.DataFrame:
 
 
 def model_of(fit: AnyFit) -> str:
-    one = members(fit)[0]
-    return fit._title + (", on the log scale" if one._internals and one._internals.log else "")
-
-
-def year_of(fit: AnyFit) -> float | None:
-    """The year that a trend's estimates are for."""
-    return getattr(fit, "year", None)
+    contract = contract_of(fit)
+    return contract.title + ", on the log scale" * contract.log
 
 
 def _rows(fit: AnyFit) -> Iterator[dict[str, Any]]:
-    if isinstance(fit, GroupedFit):
-        for label, one in fit.fits.items():
-            text = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
-            yield from ({"group_label": text} | row for row in _numbers(one))
-    else:
-        yield from _numbers(fit)
+    contract = contract_of(fit)
+    for label, one in contract.groups.items():
+        text = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+        yield from ({"group_label": text} | row for row in _numbers(one))
+    if not contract.groups:
+        yield from _numbers(single(fit))
     yield from ({"kind": "note", "text": note} for note in fit.notes)
-    sources = {"call": fit._call, "written_by": f"geosae {__version__}"}
+    sources = {"call": contract.call, "written_by": f"geosae {__version__}"}
     yield from ({"kind": "source", "parameter": k, "text": v} for k, v in sources.items() if v)
 
 
 def _numbers(fit: Fit) -> Iterator[dict[str, Any]]:
-    year = year_of(fit)
-    remark = None if year is None else "Of a typical plot's line, and not of the region's"
+    contract = contract_of(fit)
     for (term, value), error in zip(fit.params.items(), fit.bse, strict=True):
-        numbers = {"value": value, "std_error": error, "text": remark}
+        numbers = {"value": value, "std_error": error, "text": contract.model.about_coefficients}
         yield {"kind": "coefficient", "parameter": str(term)} | numbers
-    for name, value in fit._components.items():
+    for name, value in contract.components.items():
         row = {"kind": "component", "parameter": name, "value": value}
         if name == "sigma2" and fit.effect_scale is not None and fit.effect_scale.nunique() > 1:
             least, most = fit.effect_scale.agg(["min", "max"])
             row["text"] = f"Times {least:.2f} to {most:.2f} by area"
         yield row
     statistics: dict[str, float] = {"areas": len(fit.estimates)}
-    if year is not None:
+    if (year := contract.quantity.year) is not None:
         statistics["year"] = year
     if np.isfinite(fit.loglik):
         statistics |= {"loglik": fit.loglik, "aic": fit.aic, "bic": fit.bic}

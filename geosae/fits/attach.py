@@ -1,78 +1,40 @@
 """Matching a fit with the rows of a frame."""
 
-from collections.abc import Callable, Hashable, Iterator
-from inspect import Signature, signature
-from typing import Any, TypeVar
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 import pandas as pd
 
 from geosae.errors import InputError
-from geosae.fits.fit import AnyFit, Fit, Internals
-from geosae.fits.results import Results
+from geosae.fits.fit import AnyFit, contract_of
 from geosae.inputs import frames
+from geosae.inputs.estimates import response_of
 from geosae.inputs.frames import Frame
 from geosae.inputs.ids import loose_key
-
-Appender = TypeVar("Appender", bound=Callable[..., Any])
-TOO_OLD = "This fit was saved by geosae 0.1, which kept less of it. Fit it again."
 
 
 def attach(areas: Frame, fit: AnyFit) -> Frame:
     """Append a fit's columns to the areas that it was fitted on, or to some of them.
 
-    Rows are matched by their index labels.
+    Rows are matched by their index labels. ``<name>_of`` records the response, and
+    ``<name>_units`` its units if they are stated, so that maps know them in a saved file too.
     """
-    rows = rows_in_fit(areas, fit)
-    result = frames.append(areas, {name: v.array.take(rows) for name, v in fit.estimates.items()})
+    rows, contract = rows_in_fit(areas, fit), contract_of(fit)
+    record = contract.quantity.record(areas, rows)
+    columns = {name: values.array.take(rows) for name, values in fit.estimates.items()}
+    columns |= {f"{fit.name}_{part}": text for part, text in record.items()}
     # An earlier fit's would be taken for this one's.
-    optional = (f"{fit.name}_{part}" for part in getattr(fit, "_optional_parts", ()))
-    stale = [name for name in optional if name in result.columns and name not in fit.estimates]
+    of_another = response_of(areas, fit.name) not in ("", record["of"])
+    earlier = (f"{fit.name}_{part}" for part in [*contract.model.parts, *["units"] * of_another])
+    stale = [name for name in earlier if name in areas.columns and name not in columns]
+    result = frames.append(areas, columns)
     return result.drop(columns=stale) if stale else result
-
-
-def takes_options_of(
-    fitter: Callable[..., Any], but: tuple[str, ...] = ()
-) -> Callable[[Appender], Appender]:
-    """So that help and completion in a notebook show the options that an appender passes on."""
-
-    def decorate(appender: Appender) -> Appender:
-        own = list(signature(appender).parameters.values())[:-1]
-        options = [p for p in signature(fitter).parameters.values() if p.kind is p.KEYWORD_ONLY]
-        passed_on = [p for p in options if p.name not in but]
-        vars(appender)["__signature__"] = Signature(own + passed_on, return_annotation=pd.DataFrame)
-        return appender
-
-    return decorate
-
-
-def check_fit(fit: object) -> None:
-    if not isinstance(fit, AnyFit):
-        raise InputError(f"This takes a fit, such as one from fit_fh, not {type(fit).__name__}.")
-
-
-def results_of(fit: AnyFit) -> Results:
-    check_fit(fit)
-    if fit._results is None:
-        raise InputError(TOO_OLD)
-    return fit._results
-
-
-def internals_of(fit: Fit) -> Internals:
-    check_fit(fit)
-    if not isinstance(fit, Fit):
-        raise InputError("This takes one group's fit at a time. They are in the mapping fit.fits.")
-    if not fit._reads_response:
-        raise InputError(f"This is for area-level models, and {fit.name!r} is a model of plots.")
-    if fit._internals is None:
-        raise InputError(TOO_OLD)
-    return fit._internals
 
 
 def rows_in_fit(areas: pd.DataFrame, fit: AnyFit) -> np.ndarray:
     """For each row of the frame, its position in the fit."""
     frames.check_frame(areas)
-    check_fit(fit)
+    contract_of(fit)
     labels = fit.estimates.index
     rows: np.ndarray
     if labels.equals(areas.index):
@@ -115,11 +77,11 @@ def _differences(
     areas: pd.DataFrame, fit: AnyFit, rows: np.ndarray
 ) -> Iterator[tuple[Hashable, np.ndarray]]:
     """Where the response or the id has changed, as it does when an index is reset."""
-    name = fit._response.name
-    if fit._reads_response and name in areas.columns:
-        now, then = frames.numbers(areas, name), fit._response.to_numpy()[rows]
+    quantity = contract_of(fit).quantity
+    name, ids = quantity.response, quantity.ids
+    if not quantity.from_plots and name in areas.columns:
+        now, then = frames.numbers(areas, name), quantity.given[rows]
         yield name, ~np.isclose(now, then, rtol=1e-6, atol=0, equal_nan=True)
-    ids = fit._ids
     if ids is not None and list(areas.columns).count(ids.name) == 1:
         both = areas[ids.name].array, ids.array.take(rows)
         if not both[0].equals(both[1]):

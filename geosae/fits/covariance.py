@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from geosae.algebra.blup import Recipe
+from geosae.storing import stored
 from geosae.tasks import progress_bar, serial_blas
 
 Product = Callable[[np.ndarray], np.ndarray]
@@ -64,6 +65,7 @@ class Covariance(ABC):
         return result
 
 
+@stored("model_covariance")
 @dataclass(frozen=True)
 class ModelCovariance(Covariance):
     """Σ = S R S + L Lᵀ, with ``own`` the diagonal of S and ``shared`` L.
@@ -95,6 +97,7 @@ class ModelCovariance(Covariance):
         return sums.pooled_weight(len(self)) * self.own[sums.area] ** 2 + through_beta.sum(axis=1)
 
 
+@stored("joined_covariance")
 @dataclass(frozen=True)
 class JoinedCovariance(Covariance):
     """Independent fits, each on its own rows."""
@@ -119,6 +122,7 @@ class JoinedCovariance(Covariance):
         return times
 
 
+@stored("mixed_covariance")
 @dataclass(frozen=True)
 class MixedCovariance(Covariance):
     """The sum of independent errors, each scaled by area."""

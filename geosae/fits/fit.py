@@ -1,34 +1,72 @@
 """A fitted model, and the fits of several groups as one."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from geosae.algebra.blup import Recipe
-from geosae.fits.results import Results
+from geosae.errors import InputError
+from geosae.fits.contract import Contract
 from geosae.fits.summary import Summary, p_value, summary_text
-
-METHODS = {
-    "moment": "the moment method",
-    "adjusted_reml": "adjusted REML",
-    "bayes": "hierarchical Bayes",
-}
+from geosae.storing import is_stored, restore, state_of, stored
 
 
-class Internals(NamedTuple):
-    """What tests and diagnostics need of a fit."""
+class _Shared:
+    """What a fit and a grouped fit both do."""
 
-    parameters: Recipe
-    objective: float  # the method's log-likelihood at its peak, up to a constant of the data
-    log: bool
-    mse_source: str
+    formula: str
+    name: str
+    estimates: pd.DataFrame
+    sampling_var: pd.Series
+    _contract: Contract
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return tuple(note.text for note in self._contract.notes)
+
+    def summary(self) -> Summary:
+        """The model, its parameters, the precision gained, and notes on what to worry about."""
+        return summary_with(self, self.notes)
+
+    def __repr__(self) -> str:
+        return f"<{self._contract.title}: {self.formula}, {self._extent()}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return (restore, (state_of(self),)) if is_stored(self) else super().__reduce_ex__(protocol)
+
+    def _extent(self) -> str:
+        return f"{len(self.estimates):,} areas"
+
+    def _facts(self) -> dict[str, Any]:
+        """The summary's lines, of which those that are None are left out."""
+        contract, count = self._contract, self.sampling_var.count()
+        cv, ser = (self.estimates[f"{self.name}_{part}"].dropna() for part in ("cv", "ser"))
+        share = contract.results.gap().share
+        return {
+            "Formula": self.formula + ", on the log scale" * (contract.log and not contract.groups),
+            "Areas": f"{len(self.estimates):,}, of which {count:,} are in the fit",
+            **self._model_facts(),
+            "Median CV": f"{cv.median():.1f}%" if len(cv) else None,
+            "Median SER": f"{ser.median():.2f} (below 1 is a gain)" if len(ser) else None,
+            "Total": None if np.isnan(share) else f"{share:+z.1%} from the direct total",
+        }
+
+    def _model_facts(self) -> dict[str, Any]:
+        return {}
+
+    def _table(self) -> pd.DataFrame:
+        raise NotImplementedError
 
 
+@stored("fit")
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(_Shared):
     """What :func:`geosae.fit_fh` and :func:`geosae.fit_sfh` return, and the base of other fits.
 
     Attributes
@@ -45,7 +83,7 @@ class Fit:
         From the ordinary Gaussian likelihood at the estimates, whatever the method, and
         before any adjustment of them.
     estimates
-        The columns that ``attach`` appends, on the areas' index.
+        The columns of estimates that ``attach`` appends, on the areas' index.
     sampling_var
         The variances that the model used; NaN for areas outside the fit.
     notes
@@ -64,17 +102,8 @@ class Fit:
     loglik: float
     estimates: pd.DataFrame
     sampling_var: pd.Series
-    notes: tuple[str, ...]
     effect_scale: pd.Series | None = field(default=None, kw_only=True)
-    _variance_source: str = field(kw_only=True)
-    _smoothed: bool = field(kw_only=True)
-    _response: pd.Series = field(kw_only=True)
-    _ids: pd.Series | None = field(kw_only=True)
-    # A fit that was pickled by version 0.1 has neither of these.
-    _results: Results | None = field(default=None, kw_only=True)
-    _internals: Internals | None = field(default=None, kw_only=True)
-    _call: str = field(default="", kw_only=True)  # Python that would repeat the fit
-    _reads_response: ClassVar[bool] = True  # from the areas, and not from plots
+    _contract: Contract = field(kw_only=True)
 
     @property
     def aic(self) -> float:
@@ -82,67 +111,31 @@ class Fit:
 
     @property
     def bic(self) -> float:
-        return float(np.log(self._observations)) * self._parameter_count - 2 * self.loglik
-
-    @property
-    def _observations(self) -> int:
-        """How many values the likelihood is of."""
-        return int(self.sampling_var.count())
-
-    @property
-    def _likelihood_text(self) -> str:
-        return f"{self.loglik:.2f} (AIC {self.aic:.2f}, BIC {self.bic:.2f})"
-
-    @property
-    def _components(self) -> dict[str, float]:
-        """The parameters other than the coefficients."""
-        return {"sigma2": self.sigma2} | ({} if self.rho is None else {"rho": self.rho})
+        count = self._contract.observations or self.sampling_var.count()
+        return float(np.log(count)) * self._parameter_count - 2 * self.loglik
 
     @property
     def _parameter_count(self) -> int:
-        return len(self.params) + len(self._components)
+        return len(self.params) + len(self._contract.components)
 
     @property
-    def _evidence(self) -> str:
-        """What the likelihood is of. Only fits that agree in this can be compared by it."""
-        return self._variance_source
+    def _likelihood_text(self) -> str | None:
+        text = f"{self.loglik:.2f} (AIC {self.aic:.2f}, BIC {self.bic:.2f})"
+        return None if np.isnan(self.loglik) else text
 
-    @property
-    def _model(self) -> tuple[str, str]:
-        """Its method on a frame, and its name."""
-        return ("fh", "Fay-Herriot") if self.rho is None else ("sfh", "Spatial Fay-Herriot")
-
-    @property
-    def _title(self) -> str:
-        return f"{self._model[1]} by {METHODS.get(self.method, self.method.upper())}"
-
-    def __repr__(self) -> str:
-        return f"<{self._title}: {self.formula}, {len(self.estimates):,} areas>"
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
-    def summary(self) -> Summary:
-        """The model, its parameters, the precision gained, and notes on what to worry about."""
-        return summary_text(self._title, self._facts(), self._table(), self.notes)
-
-    def _facts(self) -> dict[str, Any]:
-        internals = self._internals
+    def _model_facts(self) -> dict[str, Any]:
         components = {
             name: format(value, ".4f" if name.startswith("rho") else ".6g")
-            for name, value in self._components.items()
+            for name, value in self._contract.components.items()
         }
         if self.effect_scale is not None and self.effect_scale.nunique() > 1:
             least, most = self.effect_scale.agg(["min", "max"])
             components["sigma2"] += f", times {least:.2f} to {most:.2f} by area"
         return {
-            "Formula": self.formula + (", on the log scale" if internals and internals.log else ""),
-            "Areas": _area_count(self),
-            "Variances": self._variance_source,
+            "Variances": self._contract.variance_source,
             **components,
             "Log-likelihood": self._likelihood_text,
-            "MSE": internals and internals.mse_source,
-            **_precision_facts(self),
+            "MSE": self._contract.mse_source,
         }
 
     def _table(self) -> pd.DataFrame:
@@ -157,8 +150,9 @@ class Fit:
         )
 
 
+@stored("grouped_fit")
 @dataclass(frozen=True, eq=False, repr=False)
-class GroupedFit:
+class GroupedFit(_Shared):
     """What ``by=`` returns: one model, fitted to each group apart.
 
     It can be attached, aggregated and benchmarked as a :class:`Fit` can.
@@ -177,56 +171,65 @@ class GroupedFit:
     failures: dict[Any, str]
     estimates: pd.DataFrame
     sampling_var: pd.Series
-    notes: tuple[str, ...]
-    _response: pd.Series = field(kw_only=True)
-    _ids: pd.Series | None = field(kw_only=True)
-    _results: Results = field(kw_only=True)
-    _call: str = field(default="", kw_only=True)
-    _reads_response: ClassVar[bool] = True
+    _contract: Contract = field(kw_only=True)
 
-    @property
-    def _title(self) -> str:
-        groups = len(self.fits) + len(self.failures)
-        return f"{next(iter(self.fits.values()))._title}, in {groups:,} groups"
-
-    def __repr__(self) -> str:
-        return f"<{self._title}: {self.formula}, {len(self.estimates):,} areas>"
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
-    def summary(self) -> Summary:
-        """Each group's parameters, the precision gained, and notes on what to worry about."""
+    def _table(self) -> pd.DataFrame:
+        """Each group's parameters."""
         table = pd.DataFrame(
             [
-                {"areas": len(fit.estimates), **fit._components, **fit.params}
+                {"areas": len(fit.estimates), **fit._contract.components, **fit.params}
                 for fit in self.fits.values()
             ],
             index=[str(label) for label in self.fits],
         )
-        facts = {"Formula": self.formula, "Areas": _area_count(self), **_precision_facts(self)}
         text = table.map("{:.4g}".format, na_action="ignore").fillna("")
         text["areas"] = table["areas"].map("{:,}".format)
-        return summary_text(self._title, facts, text, self.notes)
+        return text
 
 
 AnyFit = Fit | GroupedFit
+SomeFit = TypeVar("SomeFit", bound=AnyFit)
+Fits = AnyFit | Iterable[AnyFit] | Mapping[Any, AnyFit] | None
 
 
-def members(fit: AnyFit) -> list[Fit]:
-    """The groups' fits, or else the fit itself."""
-    return list(fit.fits.values()) if isinstance(fit, GroupedFit) else [fit]
+def is_fit(value: object) -> bool:
+    return isinstance(value, AnyFit)
 
 
-def _area_count(fit: AnyFit) -> str:
-    return f"{len(fit.estimates):,}, of which {fit.sampling_var.count():,} are in the fit"
+def contract_of(fit: object) -> Contract:
+    if not isinstance(fit, AnyFit):
+        raise InputError(f"This takes a fit, such as one from fit_fh, not {type(fit).__name__}.")
+    return fit._contract
 
 
-def _precision_facts(fit: AnyFit) -> dict[str, str | None]:
-    cv, ser = (fit.estimates[f"{fit.name}_{part}"].dropna() for part in ("cv", "ser"))
-    share = np.nan if fit._results is None else fit._results.gap().share
-    return {
-        "Median CV": f"{cv.median():.1f}%" if len(cv) else None,
-        "Median SER": f"{ser.median():.2f} (below 1 is a gain)" if len(ser) else None,
-        "Total": None if np.isnan(share) else f"{share:+z.1%} from the direct total",
-    }
+def single(fit: object) -> Fit:
+    """For work that needs one set of parameters."""
+    contract_of(fit)
+    if not isinstance(fit, Fit):
+        raise InputError("This takes one group's fit at a time. They are in the mapping fit.fits.")
+    return fit
+
+
+def summary_with(fit: _Shared, notes: Iterable[str]) -> Summary:
+    """The fit's summary, with its notes in these words."""
+    return summary_text(fit._contract.title, fit._facts(), fit._table(), notes)
+
+
+def listed(fits: Fits) -> list[AnyFit]:
+    if fits is None:
+        return []
+    if isinstance(fits, Mapping):
+        fits = fits.values()
+    given: list[Any] = [fits]
+    if isinstance(fits, Iterable) and not isinstance(fits, str | pd.DataFrame):
+        given = list(fits)
+    names = set()
+    for fit in given:
+        contract_of(fit)
+        if fit.name in names:
+            raise InputError(
+                f"Two fits are named {fit.name!r}, so only one can have its columns in the file. "
+                "Give each its own name=."
+            )
+        names.add(fit.name)
+    return given

@@ -8,12 +8,14 @@ from scipy.special import ndtr, ndtri
 from geosae.algebra.blup import Blup, Recipe
 from geosae.algebra.regression import squared_lengths
 from geosae.fits.covariance import Covariance, ModelCovariance
+from geosae.storing import stored
 
 Z_95 = float(ndtri(0.975))
 # However low an estimate, neither its level nor a bound cuts an MSE below this share.
 LEAST_SHARE = 0.5
 
 
+@stored("prediction")
 @dataclass(frozen=True)
 class Prediction:
     """The 95% interval reaches ``below`` and ``above`` the value, but not beneath ``lower``."""

@@ -7,12 +7,27 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from geosae.fits.notes import REMARK, WARNING, Kind, Note
 from geosae.fits.prediction import Prediction
 from geosae.inputs import frames
-from geosae.models.area.notes import Note
+from geosae.storing import stored
 
 # A total is far from the direct one at two standard errors, or at one if that is this share of it.
 FAR_SHARE = 0.1
+NEGATIVE = Kind(
+    "negative",
+    WARNING,
+    "The estimate is negative in {areas}, though no direct estimate is. If the quantity cannot be "
+    "negative, pass lower=0.",
+)
+AT_LOWER = Kind("at_lower", REMARK, "{areas} are at the bound of {lower:g}.")
+OFF_TOTAL = Kind(
+    "off_total",
+    WARNING,
+    "The estimates add up to {amount} than the direct estimates do, which is {errors:.1f} standard "
+    "errors of that total. Check the variances and the formula; geosae.benchmark makes the totals "
+    "agree.",
+)
 
 
 class Gap(NamedTuple):
@@ -22,6 +37,7 @@ class Gap(NamedTuple):
     errors: float  # in standard errors of the direct total
 
 
+@stored("results")
 @dataclass(frozen=True)
 class Results:
     """What totals are built on, as arrays in the order of the fit's rows."""
@@ -30,10 +46,10 @@ class Results:
     direct: np.ndarray
     variance: np.ndarray  # of the direct estimates, as the model took it
     flags: Any
-    sizes: np.ndarray | None  # as given with size=
-    of_totals: bool
-    weights: np.ndarray  # the best stand-in for them, to check the total with
-    notes: tuple[Note, ...]  # those that stay true when the estimates are adjusted
+    sizes: np.ndarray | None = None  # as given with size=
+    of_totals: bool = False
+    weights: np.ndarray | None = None  # the best stand-in for the sizes, to check the total with
+    notes: tuple[Note, ...] = ()  # those that stay true when the estimates are adjusted
 
     def columns(self, name: str, index: pd.Index) -> pd.DataFrame:
         columns = interval_columns(self.prediction)
@@ -48,7 +64,8 @@ class Results:
 
     def gap(self) -> Gap:
         both = ~np.isnan(self.prediction.value + self.direct)
-        weights, direct = self.weights[both], self.direct[both]
+        direct = self.direct[both]
+        weights = np.ones(len(direct)) if self.weights is None else self.weights[both]
         gap, total = weights @ (self.prediction.value[both] - direct), weights @ direct
         error = np.sqrt(np.nansum(weights**2 * self.variance[both]))
         # A total that may well be zero, as of net change, has no meaningful share.
@@ -62,22 +79,13 @@ class Results:
         """``signed`` says that the quantity is known to have negative values."""
         value, lower = self.prediction.value, self.prediction.lower
         if (value < 0).any() and not (signed or (self.direct < 0).any()) and np.isinf(lower):
-            yield Note(
-                f"The estimate is negative in {frames.name_rows(areas, value < 0)}, though no "
-                "direct estimate is. If the quantity cannot be negative, pass lower=0.",
-                serious=True,
-            )
+            yield NEGATIVE(areas, value < 0)
         if (value == lower).any():
-            yield Note(f"{frames.name_rows(areas, value == lower)} are at the bound of {lower:g}.")
+            yield AT_LOWER(areas, value == lower, lower=lower)
         share, errors = self.gap()
         if check_total and abs(errors) > (1 if abs(share) > FAR_SHARE else 2):
             amount = f"{abs(share):.1%} " if np.isfinite(share) else ""
-            yield Note(
-                f"The estimates add up to {amount}{'more' if errors > 0 else 'less'} than the "
-                f"direct estimates do, which is {abs(errors):.1f} standard errors of that total. "
-                "Check the variances and the formula; geosae.benchmark makes the totals agree.",
-                serious=True,
-            )
+            yield OFF_TOTAL(amount=amount + ("more" if errors > 0 else "less"), errors=abs(errors))
 
 
 def interval_columns(prediction: Prediction) -> dict[str, Any]:

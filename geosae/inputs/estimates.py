@@ -1,5 +1,6 @@
 """Reading any estimator's columns back from a frame."""
 
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +50,23 @@ def read_estimates(frame: pd.DataFrame, name: str) -> Estimates:
     variance = frames.numbers(frame, f"{name}_var")
     frames.refuse(frame, variance < 0, f"'{name}_var' is negative")
     return Estimates(frames.numbers(frame, name), variance)
+
+
+def units_in(frame: pd.DataFrame, name: Hashable) -> str:
+    """From the column ``<name>_units``; empty if there is none, or it is in doubt."""
+    return _stated(frame, f"{name}_units")
+
+
+def response_of(frame: pd.DataFrame, model: str) -> str:
+    """As ``attach`` recorded it; empty for a frame that was stored without that."""
+    return _stated(frame, f"{model}_of")
+
+
+def _stated(frame: pd.DataFrame, column: str) -> str:
+    if list(frame.columns).count(column) != 1:
+        return ""
+    stated = frame[column].dropna().unique()
+    return str(stated[0]) if len(stated) == 1 else ""
 
 
 def flagged(frame: pd.DataFrame, name: str, *flags: str) -> np.ndarray:

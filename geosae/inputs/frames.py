@@ -73,15 +73,27 @@ def name_rows(frame: pd.DataFrame, chosen: np.ndarray, what: str = "areas") -> s
     >>> name_rows(pd.DataFrame({"fips": ["01", "03"]}), np.array([False, True]))
     '1 of 2 areas (03 at row 1)'
     """
-    positions = np.flatnonzero(chosen)
-    labels = list(frame.index[positions[:6]])
-    if frame.index.name is None and pd.api.types.is_integer_dtype(frame.index):
-        ids = likely_ids(frame)
-        labels = [
-            f"row {label}" if ids is None else f"{ids.iloc[position]} at row {label}"
-            for label, position in zip(labels, positions, strict=False)
-        ]
-    return f"{len(positions):,} of {len(frame):,} {what} ({listing(labels)})"
+    return counted(int(np.count_nonzero(chosen)), len(frame), what, first_rows(frame, chosen))
+
+
+def counted(count: int, among: int, what: str, first: Iterable[str]) -> str:
+    return f"{count:,} of {among:,} {what} ({listing(first)})"
+
+
+def first_rows(frame: pd.DataFrame, chosen: np.ndarray) -> list[str]:
+    """The names of as many of the chosen rows as a message needs."""
+    positions = np.flatnonzero(chosen)[:6]
+    if not has_row_numbers(frame):
+        return [str(label) for label in frame.index[positions]]
+    ids = likely_ids(frame)
+    return [
+        f"row {label}" if ids is None else f"{ids.iloc[position]} at row {label}"
+        for label, position in zip(frame.index[positions], positions, strict=True)
+    ]
+
+
+def has_row_numbers(frame: pd.DataFrame) -> bool:
+    return frame.index.name is None and pd.api.types.is_integer_dtype(frame.index)
 
 
 def refuse(

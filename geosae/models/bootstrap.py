@@ -9,7 +9,6 @@ Inference 112, 63-76). An excess is divided out, not subtracted, so that the MSE
 """
 
 from collections.abc import Callable
-from concurrent.futures import Executor
 from functools import partial
 from typing import Protocol
 
@@ -17,6 +16,7 @@ import numpy as np
 
 from geosae.algebra.blup import Blup, Recipe
 from geosae.algebra.regression import Regression
+from geosae.models.options import Errors
 from geosae.tasks import run_tasks, serial_blas
 
 ROUNDS_A_TASK = 10
@@ -28,11 +28,10 @@ class Refitting(Protocol):
         """A function that fits other data on the same rows."""
 
 
-def sum_of_rounds(
-    work: Callable[[Seeds], np.ndarray], rounds: int, seed: int, executor: Executor | None
-) -> np.ndarray:
+def sum_of_rounds(work: Callable[[Seeds], np.ndarray], errors: Errors) -> np.ndarray:
     """``work`` gives a sum over one round for each seed."""
-    seeds = np.random.SeedSequence(seed).spawn(rounds)
+    rounds, executor = errors.rounds, errors.executor
+    seeds = np.random.SeedSequence(errors.seed).spawn(rounds)
     tasks = [seeds[at : at + ROUNDS_A_TASK] for at in range(0, rounds, ROUNDS_A_TASK)]
     sums = run_tasks(
         work, tasks, total=len(tasks), label="Bootstrap", unit=" batches", executor=executor
@@ -41,15 +40,10 @@ def sum_of_rounds(
 
 
 def bootstrap_mse(
-    fitted: Recipe,
-    plug_in: np.ndarray,
-    estimator: Refitting,
-    rounds: int,
-    seed: int,
-    executor: Executor | None,
+    fitted: Recipe, plug_in: np.ndarray, estimator: Refitting, errors: Errors
 ) -> np.ndarray:
     work = partial(_rounds, fitted, estimator)
-    refitted, from_parameters = sum_of_rounds(work, rounds, seed, executor) / rounds
+    refitted, from_parameters = sum_of_rounds(work, errors) / errors.rounds
     too_high = refitted > plug_in
     divided = np.divide(plug_in**2, refitted, out=np.zeros(len(plug_in)), where=too_high)
     return np.where(too_high, divided, 2 * plug_in - refitted) + from_parameters

@@ -1,68 +1,189 @@
-"""The checked options of an area-level model."""
+"""The options that several models have, in small groups. Each is checked and documented here.
+
+A model's own docstring gets the entries of those in its signature that it does not explain itself.
+"""
 
 from collections.abc import Hashable
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
 
+import pandas as pd
+from scipy import sparse
+
 from geosae.errors import InputError, check_choice, check_count, check_number
+from geosae.fits.catalogue import CHOICES
 from geosae.inputs.frames import check_prefix
+from geosae.neighbours.matrix import weights_matrix
 
-SMOOTHERS = ("linear", "pooled", "regional", "loglinear")
-LEAST_ROUNDS = 20
+LEAST_ROUNDS, LEAST_DRAWS = 20, 100
 
 
-@dataclass
-class Options:
-    """As documented in :func:`geosae.fit_fh`. ``weights`` is None for the plain model."""
+def _choice(option: str, value: object) -> str:
+    return check_choice(option, value, CHOICES[option])
+
+
+@dataclass(kw_only=True)
+class Variances:
+    """
+    var
+        A column of sampling variances, to be used as they are. Left out, the model takes
+        ``<response>_var``, and smooths it if there is a ``<response>_n``.
+    n
+        A column of plot counts to smooth the variances with.
+    smooth
+        ``"linear"``, ``"pooled"``, ``"regional"``, ``"loglinear"`` or ``"none"``. ``"auto"`` goes
+        as described under ``var``: linear for means, and regional for totals (``size=1``).
+    regional_var
+        For ``smooth="regional"``, the variance of the region's total; by default the areas' sum.
+    zero_var
+        For zero variances that are not smoothed: ``"raise"``, ``"unsampled"`` to predict those
+        areas, or ``"exact"`` to keep their direct estimates.
+    """
 
     var: Hashable | None
     n: Hashable | None
-    method: str
     smooth: Any
-    size: Hashable | None
-    regional_var: float | None
     zero_var: str
-    missing: str
+    regional_var: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.smooth is None or isinstance(self.smooth, bool):
+            self.smooth = "pooled" if self.smooth else "none"
+        self.smooth = _choice("smooth", self.smooth)
+        self.zero_var = _choice("zero_var", self.zero_var)
+        if self.regional_var is not None:
+            check_number("regional_var", self.regional_var, positive=True)
+            if self.smooth != "regional":
+                raise InputError('regional_var= goes with smooth="regional".')
+
+    def check_scale(self, bounds: "Bounds") -> None:
+        if self.smooth == "regional" and bounds.transform:
+            raise InputError(
+                'smooth="regional" shares out the variance of a total, which logarithms do not '
+                'add up to. Use another smooth=, or lower=0 in place of transform="log".'
+            )
+
+
+@dataclass(kw_only=True)
+class Bounds:
+    """
+    lower
+        The least value that the quantity can have, usually 0.
+    transform
+        ``"log"`` fits the model to logarithms, and gives estimates on the original scale.
+    """
+
     lower: float | None
-    transform: str | None
+    transform: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.lower is not None:
+            self.lower = check_number("lower", self.lower)
+        if self.transform is not None:
+            self.transform = _choice("transform", self.transform)
+
+
+@dataclass(kw_only=True)
+class Errors:
+    """
+    boundary
+        Where σ² is estimated at 0 or ρ at its limit: ``"adjust"`` turns to adjusted REML, and
+        ``"keep"`` gives the textbook result.
+    mse
+        ``"analytic"`` (second-order), ``"integrated"`` (over the likelihood of σ² and ρ) or
+        ``"bootstrap"``.
+    rounds, seed
+        Of the bootstrap.
+    executor
+        Where groups or bootstrap rounds run; by default on this machine's cores.
+    """
+
+    kinds: tuple[str, ...]  # of MSE that the model has
     boundary: str
     mse: str
     rounds: int
     seed: int
     executor: Executor | None
-    name: str
-    spatial: bool = False
-    weights: Any = None
-    islands: str = "keep"
 
     def __post_init__(self) -> None:
-        if self.smooth is None or isinstance(self.smooth, bool):
-            self.smooth = "pooled" if self.smooth else "none"
-        methods = ("reml", "adjusted_reml", "ml", *(() if self.spatial else ("moment",)))
-        for option, choices in {
-            "method": methods,
-            "smooth": ("auto", *SMOOTHERS, "none"),
-            "zero_var": ("raise", "unsampled", "exact"),
-            "missing": ("raise", "skip"),
-            "boundary": ("adjust", "keep"),
-            "mse": ("analytic", "integrated", "bootstrap"),
-            "islands": ("keep", "nearest"),
-        }.items():
-            setattr(self, option, check_choice(option, getattr(self, option), choices))
+        self.boundary = _choice("boundary", self.boundary)
+        self.mse = check_choice("mse", self.mse, self.kinds)
+        self.rounds = check_count("rounds", self.rounds, LEAST_ROUNDS)
+        self.seed = check_count("seed", self.seed, 0)
+
+    @property
+    def adjust(self) -> bool:
+        return self.boundary == "adjust"
+
+    def source(self, used: str) -> str:
+        """For the summary, from the kind of MSE that was used in the end."""
+        return {
+            "bootstrap": f"bootstrap, {self.rounds:,} rounds with seed {self.seed}",
+            **dict.fromkeys(("integrated", "rescued"), "averaged over the likelihood"),
+            **dict.fromkeys(
+                ("area_specific", "area_blend"), "second-order, with each area's residual"
+            ),
+        }.get(used, "second-order")
+
+
+@dataclass(kw_only=True)
+class Sampling:
+    """
+    draws, seed
+        How many draws the sampler keeps, and what fixes them.
+    """
+
+    draws: int
+    seed: int
+
+    def __post_init__(self) -> None:
+        self.draws = check_count("draws", self.draws, LEAST_DRAWS)
+        self.seed = check_count("seed", self.seed, 0)
+
+
+@dataclass(kw_only=True)
+class Neighbours:
+    """
+    weights
+        ``"queen"`` or ``"rook"``; a libpysal ``Graph`` or ``W`` or a square DataFrame, matched
+        to the areas' index; or a sparse or dense matrix in the order of the rows. It is
+        row-standardised here.
+    islands
+        ``"keep"`` gives an area with no neighbour an independent effect, and ``"nearest"``
+        links it with the nearest area.
+    """
+
+    weights: Any
+    islands: str
+
+    def __post_init__(self) -> None:
+        self.islands = _choice("islands", self.islands)
+
+    def matrix(self, areas: pd.DataFrame) -> sparse.csr_array:
+        return weights_matrix(areas, self.weights, self.islands)
+
+
+@dataclass(kw_only=True)
+class Rows:
+    """
+    size
+        What turns an estimate into a total: a column, a unit such as ``"ha"`` or ``"acres"`` in
+        which to measure the polygons, or 1 if the response is a total.
+    missing
+        For areas that lack a predictor: ``"raise"``, or ``"skip"`` to flag them and give them
+        no estimate.
+    name
+        The prefix of the estimates' columns.
+    """
+
+    size: Hashable | None
+    missing: str
+    name: str
+
+    def __post_init__(self) -> None:
+        self.missing = _choice("missing", self.missing)
         check_prefix(self.name)
-        check_count("rounds", self.rounds, LEAST_ROUNDS)
-        check_count("seed", self.seed, 0)
-        if self.lower is not None:
-            self.lower = check_number("lower", self.lower)
-        if self.transform is not None:
-            self.transform = check_choice("transform", self.transform, ("log",))
-        if self.regional_var is not None:
-            check_number("regional_var", self.regional_var, positive=True)
-            if self.smooth != "regional":
-                raise InputError('regional_var= goes with smooth="regional".')
-        if self.smooth == "regional" and self.transform:
-            raise InputError(
-                'smooth="regional" shares out the variance of a total, which logarithms do not '
-                'add up to. Use another smooth=, or lower=0 in place of transform="log".'
-            )
+
+
+GROUPS = Variances, Bounds, Errors, Sampling, Neighbours, Rows

@@ -48,7 +48,7 @@ def explore(
         areas seem to have them, or else the index.
     n
         A column of plot counts. By default an estimator's own ``_n``, and for a model that of its
-        response, if the frame leaves no doubt which that is.
+        response.
     breaks, units
         For the estimates of all the layers, as in ``.sae.map``.
     tiles

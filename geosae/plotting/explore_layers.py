@@ -8,8 +8,7 @@ import pandas as pd
 
 from geosae.inputs import frames
 from geosae.inputs.estimates import value_column
-from geosae.plotting.meaning import Meaning, capital, with_units
-from geosae.plotting.origins import plot_counts
+from geosae.plotting.meaning import Meaning, capital, plot_counts, with_units
 from geosae.plotting.readouts import FLAGS, as_text, decimals_for, number_texts
 from geosae.plotting.scales import (
     NO_VALUE_COLOUR,

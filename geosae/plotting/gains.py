@@ -9,11 +9,11 @@ import pandas as pd
 from geosae.assessment.precision import efficiency, precision_standard
 from geosae.errors import InputError, check_choice, warn
 from geosae.inputs import frames
+from geosae.inputs.estimates import response_of
 from geosae.inputs.groups import By, read_groups
 from geosae.inputs.sizes import means_totals, read_sizes
 from geosae.plotting import canvas
 from geosae.plotting.chart import GUIDE, Chart, check_shown, limits, looks, number_ticks
-from geosae.plotting.origins import responses_of
 from geosae.plotting.series import (
     Estimators,
     Series,
@@ -270,9 +270,9 @@ def _counts(
         if (column := f"{direct}_n") not in areas.columns:
             raise InputError(f"The areas have no {column!r}. Name a column of plot counts with n=.")
         models = [own.name for own in series if against is None and f"{own.name}_ser" in areas]
-        if other := next((m for m in models if direct not in responses_of(areas, m)), None):
+        if other := next((m for m in models if response_of(areas, m) not in ("", direct)), None):
             warn(
-                f"{other!r} does not seem to be a model of {direct!r}, so {column!r} may not "
+                f"{other!r} is a model of {response_of(areas, other)}, so {column!r} may not "
                 "count its plots. Name a column of plot counts with n=."
             )
     counts = frames.numbers(areas, column)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from geosae.errors import InputError, check_number
+from geosae.fits.catalogue import model_parts
 from geosae.inputs import frames
 from geosae.inputs.estimates import value_column
 from geosae.plotting import canvas
@@ -129,7 +130,8 @@ def _fill(ax: "Axes", sheet: Sheet, scale: Scale, style: dict[str, Any]) -> None
 
 def _cv_of(areas: pd.DataFrame, column: Hashable) -> np.ndarray:
     estimator, part = split_column(areas, column)
-    if estimator is not None and not part.startswith("slope"):
+    others = tuple(suffix for suffix, own in model_parts().items() if own.figure)  # as a slope is
+    if estimator is not None and not part.startswith(others):
         return read_series(areas, estimator)[0].cv
     if f"{column}_cv" not in areas.columns:
         raise InputError(

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from geosae.fits.catalogue import MODELS, model_parts
+from geosae.fits.columns import OWN, in_units
 from geosae.inputs import frames
 from geosae.inputs.estimates import (
     CORRECTION,
@@ -14,48 +16,29 @@ from geosae.inputs.estimates import (
     estimator_names,
     flagged,
     read_estimates,
+    response_of,
+    units_in,
     value_column,
 )
-from geosae.plotting.origins import responses_of
 
-# The default prefixes, as they are written inside a sentence.
-ESTIMATORS = {
-    "fh": "FH",
-    "sfh": "spatial FH",
-    "stfh": "space-time FH",
-    "bhf": "unit-level",
-    "hb": "hierarchical Bayes",
-    "trend": "trend",
+# The default prefixes of the survey estimators, as they are written inside a sentence.
+SURVEY_LABELS = {
     "greg": "GREG",
     "synthetic": "synthetic",
     "composite": "composite",
     "knn": "nearest-neighbour",
 }
-OWN = "{}"  # in place of units: those of the estimate
-# By the suffix of an estimator's column: its kind, its title and its units.
-PARTS = {
+# By the suffix of a column that is not a model's own: its kind, its title and its units.
+OTHER_PARTS = {
     "": ("sequential", "{}", OWN),
-    "eblup": ("sequential", "{}", OWN),
-    "lo": ("sequential", "lower 95% limit of {}", OWN),
-    "hi": ("sequential", "upper 95% limit of {}", OWN),
-    "rmse": ("error", "RMSE of {}", OWN),
     "se": ("error", "standard error of {}", OWN),
     "var": ("error", "variance of {}", "({})²"),
-    "cv": ("cv", "CV of {}", "%"),
     "rmse_pct": ("cv", "RMSE% of {}", "%"),
-    "ser": ("ser", "standard error ratio of {}", ""),
     "re": ("efficiency", "relative efficiency of {}", ""),
     "n": ("count", "plots behind {}", ""),
     "n_apparent": ("sequential", "apparent sample size of {}", "plots"),
     "n_gain": ("difference", "gain in sample size of {}", "plots"),
     "residual": ("difference", "standardised residual of {}", ""),
-    "flag": ("category", "flag of {}", ""),
-    "prob": ("probability", "probability that the value is above the threshold", ""),
-    "slope_prob": ("probability", "probability of an increase", ""),
-    "slope": ("difference", "slope of {}", "{} a year"),
-    "slope_lo": ("difference", "lower 95% limit of the slope of {}", "{} a year"),
-    "slope_hi": ("difference", "upper 95% limit of the slope of {}", "{} a year"),
-    "slope_rmse": ("error", "RMSE of the slope of {}", "{} a year"),
 }
 # By the last word of any other column's name.
 LAST_WORDS = {"cv": "cv", "ser": "ser", "prob": "probability"} | dict.fromkeys(
@@ -70,17 +53,25 @@ class Meaning(NamedTuple):
     units: str
 
 
+def estimator_labels() -> dict[str, str]:
+    """By default prefix."""
+    return {model.name: model.label for model in MODELS.values()} | SURVEY_LABELS
+
+
+def _parts() -> dict[str, tuple[str, str, str]]:
+    return {suffix: part[:3] for suffix, part in model_parts().items()} | OTHER_PARTS
+
+
 def meaning_of(areas: pd.DataFrame, column: Hashable) -> Meaning:
     """Text and booleans are categories. An estimator's columns are known by their suffix."""
     given = frames.column(areas, column)
     estimator, part = split_column(areas, column)
     kind, name, units = "sequential", str(column), stated_units(areas, column)
     if estimator is not None:
-        kind, pattern, own = PARTS[part]
-        units = units or (own.format(found) if (found := units_of(areas, estimator)) else "")
-        units = units if OWN in own else own
-        if estimator in ESTIMATORS:
-            name = pattern.format(f"the {ESTIMATORS[estimator]} estimate").removeprefix("the ")
+        kind, pattern, own = _parts()[part]
+        units = (OWN in own and units) or in_units(own, units_of(areas, estimator))
+        if label := estimator_labels().get(estimator):
+            name = pattern.format(f"the {label} estimate").removeprefix("the ")
         else:
             name = pattern.format(estimator)
         name = capital(name) if name not in (str(column), estimator) else name
@@ -102,9 +93,10 @@ def meaning_of(areas: pd.DataFrame, column: Hashable) -> Meaning:
 
 def split_column(areas: pd.DataFrame, column: Hashable) -> tuple[str | None, str]:
     """The estimator that a column belongs to, if any, and its suffix."""
+    parts = _parts()
     # The longest prefix first: "volume_oak_cv" is of "volume_oak", whether or not "volume" exists.
     for name in sorted(estimator_names(areas), key=len, reverse=True):
-        for part in PARTS:
+        for part in parts:
             if column == (f"{name}_{part}" if part else name):
                 is_other = not part and column != value_column(areas, name)
                 return (None, "") if is_other else (name, part)
@@ -120,18 +112,24 @@ def is_direct(areas: pd.DataFrame, name: str) -> bool:
     """Whether an estimator has the columns of a direct one, and no sign of another kind."""
     others = (f"{name}_eblup", name + CORRECTION, f"{name}_k", f"{name}_gamma")
     return not (
-        name in ESTIMATORS
+        name in estimator_labels()
         or any(column in areas.columns for column in others)
         or flagged(areas, name, INDIRECT).any()
     )
 
 
 def units_of(areas: pd.DataFrame, estimator: str) -> str:
-    """From ``<estimator>_units``, or else those that all its possible responses state."""
-    if own := stated_units(areas, estimator):
-        return own
-    found = {stated_units(areas, name) for name in responses_of(areas, estimator)}
-    return found.pop() if len(found) == 1 else ""
+    """From ``<estimator>_units``, or else those of the response that the frame records for it."""
+    response = response_of(areas, estimator)
+    return stated_units(areas, estimator) or (response and stated_units(areas, response))
+
+
+def plot_counts(areas: pd.DataFrame, estimator: str) -> np.ndarray | None:
+    """An estimator's own, or else its response's."""
+    for name in filter(None, [estimator, response_of(areas, estimator)]):
+        if f"{name}_n" in areas.columns:
+            return frames.numbers(areas, f"{name}_n")
+    return None
 
 
 def with_units(name: str, units: str) -> str:
@@ -143,12 +141,11 @@ def capital(text: str) -> str:
 
 
 def stated_units(areas: pd.DataFrame, name: Hashable) -> str:
-    if f"{name}_units" not in areas.columns:
-        return ""
-    stated = frames.column(areas, f"{name}_units").dropna().unique()
-    if len(stated) != 1:
-        return ""
-    return re.sub(r"\b(m|km|ft)([23])\b", lambda m: m[1] + "²³"[int(m[2]) - 2], str(stated[0]))
+    return with_powers(units_in(areas, name))
+
+
+def with_powers(units: str) -> str:
+    return re.sub(r"\b(m|km|ft)([23])\b", lambda m: m[1] + "²³"[int(m[2]) - 2], units)
 
 
 def _can_be(kind: str, values: np.ndarray) -> bool:

@@ -1,21 +1,21 @@
 """A fit's standardised residuals: against the predictions, against the normal, and on the map."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from geosae.assessment.diagnostics import diagnose
 from geosae.errors import InputError
-from geosae.fits.attach import check_fit, internals_of, rows_in_fit
-from geosae.fits.fit import GroupedFit, members
+from geosae.fits.attach import in_fit_order, rows_in_fit
+from geosae.fits.contract import Residuals
+from geosae.fits.fit import contract_of
 from geosae.fits.prediction import Z_95
+from geosae.fits.residuals import residuals_of
 from geosae.inputs import frames, geometry
-from geosae.models.trend.fit import TrendFit
 from geosae.plotting import canvas
 from geosae.plotting.chart import COLOURS, GUIDE, Chart, limits, number_ticks
-from geosae.plotting.meaning import Meaning, stated_units, with_units
+from geosae.plotting.meaning import Meaning, with_powers, with_units
 from geosae.plotting.scales import number_scale
 from geosae.plotting.sheet import SWATCHES, Sheet, class_entries
 
@@ -24,13 +24,6 @@ if TYPE_CHECKING:
 
 RESIDUAL = "Standardised residual"
 LINE: dict[str, Any] = GUIDE | {"linestyle": "-"}
-
-
-class Residuals(NamedTuple):
-    residual: np.ndarray
-    predicted: np.ndarray
-    label: str  # of the predictions
-    of_areas: bool
 
 
 def residuals(
@@ -58,8 +51,8 @@ def residuals(
     title, units, regions, scale_bar, crs
         As in ``.sae.map``.
     """
-    found = _read(areas, fit, units)
-    if not np.isfinite(found.residual).any():
+    found, label = _read(areas, fit, units)
+    if not np.isfinite(found.standardised).any():
         raise InputError("The fit has no residuals: each area decides a coefficient alone.")
     mappable = found.of_areas and geometry.has_geometry(areas)
     mappable = mappable and not geometry.repeated_outlines(geometry.polygons(areas, "A map")).any()
@@ -67,13 +60,13 @@ def residuals(
     heights = [3.3] + ([] if sheet is None else [float(np.clip(7.6 * sheet.shape, 2, 4.6))])
     figure = canvas.figure_for(figure, (10, sum(heights) + 0.4 + 0.7 * len(heights)))
     grid = figure.add_gridspec(len(heights), 2, height_ratios=heights)
-    span = limits(found.residual, include=(-3, 3))
-    _against_predictions(Chart(figure.add_subplot(grid[0, 0]), (0, 0)), found, span)
-    _against_normal(Chart(figure.add_subplot(grid[0, 1]), (0, 0)), found.residual, span)
+    span = limits(found.standardised, include=(-3, 3))
+    _against_predictions(Chart(figure.add_subplot(grid[0, 0]), (0, 0)), found, label, span)
+    _against_normal(Chart(figure.add_subplot(grid[0, 1]), (0, 0)), found.standardised, span)
     if sheet is not None:
         below = grid[1, :].subgridspec(1, 2, width_ratios=[6, 1])
         ax, key = (figure.add_subplot(cell) for cell in below)
-        scale = number_scale(found.residual, Meaning("difference", RESIDUAL, ""), range(-3, 4))
+        scale = number_scale(found.standardised, Meaning("difference", RESIDUAL, ""), range(-3, 4))
         sheet.fill(ax, scale.codes, scale.colours)
         sheet.finish(ax)
         if scale_bar:
@@ -86,54 +79,34 @@ def residuals(
     return figure
 
 
-def _read(areas: pd.DataFrame, fit: Any, units: str | None) -> Residuals:
+def _read(areas: pd.DataFrame, fit: Any, units: str | None) -> tuple[Residuals, str]:
+    """In the order of the frame, and with the label of their predictions."""
     frames.check_frame(areas)
-    if isinstance(table := getattr(fit, "residuals", None), pd.DataFrame):
-        residual, fitted = (table[part].to_numpy(float) for part in ("residual", "fitted"))
-        return Residuals(
-            residual, fitted, with_units("Fitted value of the plot", units or ""), of_areas=False
-        )
-    check_fit(fit)
-    if isinstance(fit, TrendFit):
-        raise InputError("A trend has no residuals to draw. geosae.plot.trend shows how it fits.")
-    # Without polygons, diagnose builds no weights for tests that are not wanted here.
-    plain = pd.DataFrame(areas)
-    parts = {"residual": np.full(len(areas), np.nan), "loo": np.full(len(areas), np.nan)}
-    fits = members(fit)
-    for own in fits:
-        rows = np.ones(len(areas), bool) if own is fit else _rows_of_group(areas, fit, own)
-        columns = diagnose(plain[rows], own, rounds=19).areas
-        for part, values in parts.items():
-            values[rows] = columns[f"{own.name}_{part}"]
-    label = "Leave-one-out prediction"
-    if internals_of(fits[0]).log:
-        label += " (log scale)"
-    else:
-        label = with_units(
-            label, stated_units(areas, fit._response.name) if units is None else units
-        )
-    return Residuals(parts["residual"], parts["loo"], label, of_areas=True)
+    contract = contract_of(fit)
+    if (found := residuals_of(fit)) is None:
+        hint = " geosae.plot.trend shows how it fits." * (contract.quantity.year is not None)
+        raise InputError(f"The fit {fit.name!r} has no residuals to draw.{hint}")
+    if not found.of_areas:
+        return found, with_units("Fitted value of the plot", units or "")
+    rows, label = rows_in_fit(areas, fit), "Leave-one-out prediction"
+    if not contract.groups:
+        in_fit_order(areas, fit)  # the residuals of some rows need not look normal
+    units = with_powers(contract.quantity.units_for(areas, rows)) if units is None else units
+    label = with_units(label, "log scale" if contract.log else units)
+    return Residuals(found.standardised[rows], found.predicted[rows], of_areas=True), label
 
 
-def _rows_of_group(areas: pd.DataFrame, fit: GroupedFit, own: Any) -> np.ndarray:
-    rows_in_fit(areas, fit)
-    if areas.index.has_duplicates:
-        raise InputError(
-            "The index repeats labels, so the groups cannot be told apart. Plot one group's "
-            "rows with its fit, which is in the mapping fit.fits."
-        )
-    return areas.index.isin(own.estimates.index)
-
-
-def _against_predictions(chart: Chart, found: Residuals, span: tuple[float, float]) -> None:
-    known = np.isfinite(found.residual)
+def _against_predictions(
+    chart: Chart, found: Residuals, label: str, span: tuple[float, float]
+) -> None:
+    known = np.isfinite(found.standardised)
     chart.limit(limits(found.predicted[known]), span)
-    chart.points(found.predicted, found.residual, color=COLOURS[0])
+    chart.points(found.predicted, found.standardised, color=COLOURS[0])
     chart.ax.axhline(0, **LINE)
     for level in -Z_95, Z_95:
         chart.ax.axhline(level, **GUIDE)
     outside, things = (
-        np.abs(found.residual[known]) > Z_95,
+        np.abs(found.standardised[known]) > Z_95,
         "estimates" if found.of_areas else "plots",
     )
     chart.notes.append(
@@ -143,7 +116,7 @@ def _against_predictions(chart: Chart, found: Residuals, span: tuple[float, floa
         chart.notes.append(f"Not shown, with no residual: {(~known).sum():,}.")
     for axis in chart.ax.xaxis, chart.ax.yaxis:
         number_ticks(axis)
-    chart.finish(found.label, RESIDUAL, None)
+    chart.finish(label, RESIDUAL, None)
 
 
 def _against_normal(chart: Chart, residual: np.ndarray, span: tuple[float, float]) -> None:

@@ -108,7 +108,7 @@ def half_width(error: np.ndarray, plots: np.ndarray | None) -> np.ndarray:
 def _labels(areas: pd.DataFrame, names: list[str]) -> list[str]:
     known = estimator_names(areas)
     direct = [name for name in names if name in known and meaning.is_direct(areas, name)]
-    labels = {name: meaning.capital(label) for name, label in meaning.ESTIMATORS.items()}
+    labels = {name: meaning.capital(label) for name, label in meaning.estimator_labels().items()}
     labels |= {direct[0]: "Direct"} if len(direct) == 1 else {}
     return [labels.get(name, name) for name in names]
 

@@ -1,13 +1,13 @@
 """A trend with its band and its forecast, over the annual estimates (Stanke et al., 2021)."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from geosae.errors import InputError, check_number, warn
+from geosae.fits.fit import contract_of, is_fit
 from geosae.inputs import frames
-from geosae.models.trend.fit import TrendFit
 from geosae.plotting.canvas import FAINT
 from geosae.plotting.chart import COLOURS, Chart, limits, number_ticks
 from geosae.plotting.meaning import with_units
@@ -20,7 +20,7 @@ ANNUAL = "#555555"
 
 
 def trend(
-    fit: TrendFit,
+    fit: Any,
     *,
     until: float | None = None,
     total: bool = False,
@@ -44,7 +44,7 @@ def trend(
         ``direct`` and ``se``, and the years as its index or in a column ``year``. With plot
         counts in ``n``, the intervals are from Student's t.
     """
-    if not isinstance(fit, TrendFit):
+    if not is_fit(fit) or contract_of(fit).quantity.year is None:
         raise InputError(f"This takes a fit from fit_trend, not {type(fit).__name__}.")
     first, last = fit.years
     end = last if until is None else check_number("until", until)
@@ -84,7 +84,7 @@ def trend(
     number_ticks(chart.ax.yaxis)
     number_ticks(chart.ax.xaxis, whole=True)
     chart.ax.xaxis.set_major_formatter("{x:g}")  # a year has no comma
-    quantity = f"{'Total' if total else 'Mean'} of {fit._response.name}"
+    quantity = f"{'Total' if total else 'Mean'} of {contract_of(fit).quantity.response}"
     return chart.finish("Year", with_units(quantity, units or ""), title, grid="y")
 
 
@@ -114,7 +114,7 @@ def _annual(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray, np
 
 
 def _check_alike(
-    fit: TrendFit, years: np.ndarray, value: np.ndarray, error: np.ndarray, total: bool
+    fit: Any, years: np.ndarray, value: np.ndarray, error: np.ndarray, total: bool
 ) -> None:
     first, last = fit.years
     if not (during := (years >= first - 1) & (years <= last + 1)).any():

@@ -12,6 +12,7 @@ import pandas as pd
 
 from geosae import plot
 from geosae.errors import InputError, held_warnings
+from geosae.fits.columns import Part, in_units
 from geosae.fits.prediction import Z_95
 from geosae.inputs import geometry
 from geosae.plotting import maps
@@ -19,7 +20,7 @@ from geosae.plotting.estimates import MOST_NAMES
 from geosae.plotting.readouts import as_text
 from geosae.plotting.scales import scale_for
 from geosae.plotting.sheet import Sheet
-from geosae.reporting.subject import CV_LIMIT, Estimator, Subject, is_smoothed, year_text
+from geosae.reporting.subject import CV_LIMIT, Estimator, Subject
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -63,7 +64,7 @@ def figures(subject: Subject) -> Figures:
 
 def _trend(subject: Subject) -> list[Picture]:
     fit: Any = subject.fit
-    if year_text(fit) is None:
+    if subject.year is None:
         return []
     until = fit.year if fit.year > fit.years[1] else None
     return _picture(
@@ -94,7 +95,7 @@ def _frame(subject: Subject) -> pd.DataFrame:
         columns |= model.table.add_prefix(f"{_prefix(subject, model)}_").to_dict("series")
     if subject.plots is not None:
         columns["direct_n"] = subject.plots
-    if is_smoothed(subject.fit):  # such a variance is not that of a few plots, so t is too wide
+    if subject.contract.smoothed:  # such a variance is not that of a few plots, so t is too wide
         reach = Z_95 * direct["rmse"]
         columns |= {"direct_lo": direct["eblup"] - reach, "direct_hi": direct["eblup"] + reach}
     return pd.DataFrame(columns)
@@ -122,8 +123,7 @@ def _maps(subject: Subject, rows: np.ndarray, when: str) -> list[Picture]:
             frame,
             f"{_prefix(subject, lead)}_eblup",
             ax=figure.subplots(),
-            title=subject.response
-            + (when if (year := year_text(subject.fit)) is None else f", {year}"),
+            title=subject.response + (f", {subject.year}" if subject.year else when),
             cv_limit=CV_LIMIT,
             **style,
         ),
@@ -134,31 +134,30 @@ def _maps(subject: Subject, rows: np.ndarray, when: str) -> list[Picture]:
         f"The estimates and their errors{when}",
         "The estimates share one scale. The CV is the error as a percentage of the estimate, so "
         "paler is more precise."
-        + " The direct CVs come from smoothed variances." * is_smoothed(subject.fit)
+        + " The direct CVs come from smoothed variances." * subject.contract.smoothed
         + f" Only {MOST_MODELS} of the models are mapped." * (len(subject.models) > MOST_MODELS),
         lambda figure: plot.panels(
             frame, labels, figure=figure, stacked=sheet.shape < 0.8, **style
         ),
         needed=True,
     )
-    if "slope" not in lead.table.columns:
-        return first + second
-    return (
-        first
-        + second
-        + _picture(
-            "The change in a year",
-            "The slope of each area's line. The table of areas has its interval.",
+
+    def further(suffix: str, part: Part, title: str, caption: str) -> list[Picture]:
+        return _picture(
+            title,
+            caption,
             lambda figure: maps.map(
                 frame,
-                f"{_prefix(subject, lead)}_slope",
+                f"{_prefix(subject, lead)}_{suffix}",
                 ax=figure.subplots(),
-                title=f"{subject.response}: change a year",
-                units=subject.units and f"{subject.units} a year",
+                title=f"{subject.response}: {(part.heading or title).lower()}",
+                units=in_units(part.units, subject.units),
             ),
             sheet.figure_size(),
         )
-    )
+
+    more = [further(key, part, *part.figure) for key, part in lead.parts.items() if part.figure]
+    return sum(more, first + second)
 
 
 def _precision(subject: Subject, rows: np.ndarray, when: str) -> list[Picture]:
@@ -188,7 +187,7 @@ def _precision(subject: Subject, rows: np.ndarray, when: str) -> list[Picture]:
     return found + _picture(
         f"95% intervals{when}",
         "Each area's interval should hold its true value 19 times in 20."
-        + " The direct ones come from smoothed variances." * is_smoothed(subject.fit),
+        + " The direct ones come from smoothed variances." * subject.contract.smoothed,
         lambda figure: plot.intervals(latest, both, ax=figure.subplots(), units=units),
         (10, height),
     )

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from geosae.errors import InputError, listing
-from geosae.fits.attach import results_of
-from geosae.fits.fit import Fit
+from geosae.fits.contract import BENCHMARKED
+from geosae.fits.fit import contract_of, single
 from geosae.formulas.formula import Formula
 from geosae.plotting.readouts import as_text
 from geosae.reporting.subject import (
@@ -17,8 +17,6 @@ from geosae.reporting.subject import (
     Subject,
     Test,
     imprecise,
-    is_smoothed,
-    year_text,
 )
 
 NO_GAIN = 0.02  # a median SER this near to 1
@@ -44,7 +42,7 @@ def estimated(subject: Subject) -> list[str]:
     source = "each area's direct estimate, which comes from its own sample,"
     if subject.plots is not None:
         source = f"each area's direct estimate, from its own plots ({_total(subject)} in all),"
-    if not subject.fit._reads_response:
+    if subject.contract.quantity.from_plots:
         source = "each area's own plots" + (
             "" if subject.plots is None else f" ({_total(subject)} in all)"
         )
@@ -52,12 +50,12 @@ def estimated(subject: Subject) -> list[str]:
     if subject.time is not None:
         first, last = as_text(subject.time.dropna().sort_values().iloc[[0, -1]])
         extent = f"from {first} to {last}, in {count:,} rows: one for each area and time"
-    if (year := year_text(subject.fit)) is None:
-        text = [f"This report estimates {subject.quantity} {extent}."]
-        text.append(f"The model combines {source} with {_other_sources(subject)}.")
+    when = f", for {subject.year}" if subject.year else ""
+    text = [f"This report estimates {subject.quantity} {extent}{when}."]
+    if findings := subject.contract.model.findings:
+        text += findings(subject.lead.table)
     else:
-        text = [f"This report estimates {subject.quantity} {extent}, for {year}."]
-        text += _trend(subject)
+        text.append(f"The model combines {source} with {_other_sources(subject)}.")
     if (whole := len(subject.fit.estimates)) > count:
         text.append(f"It was fitted to {whole:,} {rows}, and its notes are about all of those.")
     if value.count() == 1:
@@ -72,7 +70,7 @@ def estimated(subject: Subject) -> list[str]:
         text.append(f"In {alone:,} of the {rows} there is no direct estimate, only the model's.")
     if lacking := int(value.isna().sum()):
         text.append(f"There is no estimate for {lacking:,} of the {rows}.")
-    if "geosae.benchmark(" in subject.fit._call:
+    if BENCHMARKED in subject.contract.adjustments:
         text.append("The estimates were benchmarked: adjusted so that they add up to totals.")
     return text
 
@@ -95,7 +93,7 @@ def gained(subject: Subject) -> list[str]:
         ]
     else:
         text = ["Next to none: in a typical area the model is as precise as the direct estimate."]
-    if np.isfinite(ser) and (year := year_text(subject.fit)):
+    if np.isfinite(ser) and (year := subject.year):
         text.append(f"The direct estimates have the visits of {year} alone; the model has all.")
     if ser < 1 - NO_GAIN and (worse := int((model["ser"] > 1).sum())):
         text.append(f"The model's error is the larger one in {worse:,} of the {subject.rows}.")
@@ -112,7 +110,7 @@ def favoured(subject: Subject) -> list[str]:
     columns = f"The {lead.title} estimates are in the column {subject.fit.name}_eblup."
     if len(subject.models) == 1:
         return [
-            f"There is one model, and so no test: {subject.fit._title}.",
+            f"There is one model, and so no test: {subject.contract.title}.",
             f"Its estimates are in the column {subject.fit.name}_eblup.",
         ]
     if subject.chosen_by == "test":
@@ -142,10 +140,9 @@ def overview(subject: Subject) -> pd.DataFrame:
 
     def row(estimator: Estimator) -> dict[str, str]:
         table, fit = estimator.table, estimator.fit
-        smoothed = fit is None and is_smoothed(subject.fit)
+        smoothed = fit is None and subject.contract.smoothed
         cv, ser = _median(table["cv"]), _median(table["ser"])
-        # The likelihood of a model of plots is of other data.
-        aic = fit.aic if type(fit) is Fit else np.nan
+        aic = single(fit).aic if fit and contract_of(fit).ranked_by_aic else np.nan
         return {
             "Estimator": estimator.title + ", variances smoothed" * smoothed,
             subject.rows.capitalize(): f"{table['eblup'].count():,}",
@@ -161,7 +158,7 @@ def overview(subject: Subject) -> pd.DataFrame:
 
 def same_variances(subject: Subject) -> bool:
     """Whether all the models' gains are measured against the same direct errors."""
-    given = [np.sort(results_of(model.fit).variance) for model in subject.models if model.fit]
+    given = [np.sort(contract_of(fit).results.variance) for fit in subject.fits]
     return all(
         own.shape == given[0].shape and np.allclose(own, given[0], atol=0, equal_nan=True)
         for own in given
@@ -179,22 +176,6 @@ def _median(values: pd.Series) -> float:
 def _total(subject: Subject) -> str:
     assert subject.plots is not None
     return f"{np.nansum(subject.plots):,.0f}"
-
-
-def _trend(subject: Subject) -> list[str]:
-    table = subject.lead.table
-    text = ["The model draws straight lines through repeated visits to the plots."]
-    if table["flag"].isin(["forecast", "backcast"]).any():
-        text.insert(0, "That is outside the years of the visits, so the lines are extended.")
-    rising, falling = int((table["slope_lo"] > 0).sum()), int((table["slope_hi"] < 0).sum())
-    if len(table) == 1:
-        way = "rising" if rising else "falling" if falling else "neither clearly rising nor falling"
-        return [*text, f"Going by the 95% interval of its slope, it is {way}."]
-    return [
-        *text,
-        f"Going by the 95% intervals of the slopes, it is rising in {rising:,} of the areas and "
-        f"falling in {falling:,}.",
-    ]
 
 
 def _other_sources(subject: Subject) -> str:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from geosae.fits.fit import contract_of
 from geosae.inputs.geometry import has_geometry
 from geosae.reporting.subject import Subject
 from geosae.version import __version__
@@ -36,7 +37,7 @@ class Run:
 
 
 def calls(subject: Subject) -> str:
-    return "\n".join(model.fit._call for model in subject.models if model.fit and model.fit._call)
+    return "\n".join(call for fit in subject.fits if (call := contract_of(fit).call))
 
 
 def frame_text(areas: pd.DataFrame) -> str:

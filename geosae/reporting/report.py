@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Hashable
-from dataclasses import replace
 from datetime import UTC, datetime
 from importlib.resources import files
 from os import PathLike
@@ -12,14 +11,14 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from geosae.errors import InputError
-from geosae.exporting.parameters import Fits
 from geosae.files.staging import read_target, staged
+from geosae.fits.fit import Fits, contract_of, summary_with
 from geosae.fits.summary import p_value
 from geosae.plotting.readouts import Label
 from geosae.reporting import findings, record
-from geosae.reporting.cautions import cautions, diagnostics_of, is_adjusted, with_names
+from geosae.reporting.cautions import cautions, examinations
 from geosae.reporting.figures import figures
-from geosae.reporting.subject import Subject, is_smoothed, read_subject
+from geosae.reporting.subject import Subject, read_subject
 from geosae.reporting.table import area_table
 
 if TYPE_CHECKING:
@@ -80,8 +79,8 @@ def write_page(text: str, path: Path) -> None:
 def page(subject: Subject, run: record.Run, title: str | None) -> str:
     from jinja2 import Environment, StrictUndefined
 
-    diagnostics = diagnostics_of(subject)
-    urgent, technical, further = cautions(subject, diagnostics)
+    examined = examinations(subject)
+    urgent, technical, further = cautions(subject, examined)
     fits = {model.title: model.fit for model in subject.lead_first if model.fit}
     source, css, js = (
         files(__package__).joinpath(f"report.{kind}").read_text(encoding="utf-8")
@@ -99,20 +98,19 @@ def page(subject: Subject, run: record.Run, title: str | None) -> str:
         subject=subject,
         run=run,
         findings=findings,
-        smoothed=is_smoothed(subject.fit),
-        urgent=[with_names(subject, text) for text in [*run.warnings, *map(run.spell, urgent)]],
-        technical=[with_names(subject, run.spell(text)) for text in technical],
-        further=[(models, with_names(subject, run.spell(text))) for models, text in further],
+        smoothed=subject.contract.smoothed,
+        urgent=[*run.warnings, *map(run.spell, urgent)],
+        technical=[run.spell(text) for text in technical],
+        further=[(models, run.spell(text)) for models, text in further],
         figures=figures(subject),
-        tested=subject.fit.name in diagnostics,
+        tested=subject.fit.name in examined,
         checks=[
-            (heading, is_adjusted(fit), diagnostics[fit.name]._repr_html_())
+            (heading, contract_of(fit).adjustments, examined[fit.name].diagnostics._repr_html_())
             for heading, fit in fits.items()
-            if fit.name in diagnostics
+            if fit.name in examined
         ],
         summaries=[
-            replace(fit, notes=tuple(map(run.spell, fit.notes))).summary()._repr_html_()
-            for fit in fits.values()
+            summary_with(fit, map(run.spell, fit.notes))._repr_html_() for fit in fits.values()
         ],
         selection=None if run.selection is None else _selection_table(run.selection),
         table=area_table(subject),

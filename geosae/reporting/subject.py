@@ -12,12 +12,13 @@ import pandas as pd
 
 from geosae.assessment.fits import LikelihoodRatio, compare_fits, likelihood_ratio
 from geosae.errors import InputError, listing
-from geosae.exporting.parameters import Fits, listed, year_of
-from geosae.fits.attach import results_of, rows_in_fit
-from geosae.fits.fit import AnyFit, Fit, members
+from geosae.fits.attach import rows_in_fit
+from geosae.fits.columns import Part
+from geosae.fits.contract import Contract
+from geosae.fits.fit import AnyFit, Fits, contract_of, listed, single
 from geosae.inputs import frames, geometry
 from geosae.inputs.ids import id_column
-from geosae.plotting.meaning import stated_units, with_units
+from geosae.plotting.meaning import stated_units, with_powers, with_units
 from geosae.plotting.readouts import Label, as_text, decimals_for, naming_columns, number_texts
 
 LEVEL = 0.05
@@ -28,6 +29,12 @@ class Estimator(NamedTuple):
     title: str
     table: pd.DataFrame  # the fit's columns without their prefix, by the areas' position
     fit: AnyFit | None = None  # None for the direct estimates
+
+    @property
+    def parts(self) -> dict[str, Part]:
+        """The meaning of the table's further columns."""
+        parts = contract_of(self.fit).model.parts
+        return {suffix: part for suffix, part in parts.items() if suffix in self.table.columns}
 
 
 class Test(NamedTuple):
@@ -58,6 +65,19 @@ class Subject:
     def fit(self) -> AnyFit:
         assert self.lead.fit is not None
         return self.lead.fit
+
+    @property
+    def fits(self) -> list[AnyFit]:
+        return [model.fit for model in self.models if model.fit]
+
+    @property
+    def contract(self) -> Contract:
+        return contract_of(self.fit)
+
+    @property
+    def year(self) -> str | None:
+        """That of the estimates, if the fit is of a course in time."""
+        return None if (year := self.contract.quantity.year) is None else f"{year:g}"
 
     @property
     def quantity(self) -> str:
@@ -94,6 +114,21 @@ class Subject:
         when = as_text(self.time.iloc[[row]]) if timed and self.time is not None else []
         return ", ".join((words if len(words) > 1 else parts[:2]) + when)
 
+    @cached_property
+    def ids(self) -> pd.Series | None:
+        return frames.likely_ids(self.areas)
+
+    def row_name(self, label: Hashable) -> str | None:
+        """For a row that a message could only call by its number: "Alamance 37001"."""
+        index = self.areas.index
+        if not (frames.has_row_numbers(self.areas) and index.is_unique and label in index):
+            return None
+        row = index.get_loc(label)
+        if self.ids is not None:
+            parts = [self.names.iloc[row, 0], str(self.ids.iloc[row])]
+            return " ".join(dict.fromkeys(parts)).strip()
+        return None if self.time is None else self.name(row, timed=True).replace(", ", " ")
+
     def numbers(self, values: Any) -> list[str]:
         """Values in the response's units, with as many decimals as the estimates call for."""
         decimals = decimals_for(*(self.lead.table[part].to_numpy() for part in ("eblup", "rmse")))
@@ -110,13 +145,13 @@ def read_subject(
     given = listed(fits)
     if not given:
         raise InputError("A report needs a fit, such as one from geosae.fit_fh, or a list of them.")
-    responses = list(dict.fromkeys(str(fit._response.name) for fit in given))
+    responses = list(dict.fromkeys(contract_of(fit).quantity.response for fit in given))
     if len(responses) > 1:
         raise InputError(
             f"A report is about one quantity, and the fits are of {listing(map(repr, responses))}. "
             "Write a report for each."
         )
-    kinds = [_kind(fit) for fit in given]
+    kinds = [contract_of(fit).heading for fit in given]
     models = [
         Estimator(
             kind if kinds.count(kind) == 1 else f"{kind} ({fit.name})", _table(areas, fit), fit
@@ -126,26 +161,22 @@ def read_subject(
     tests = _tests(models)
     lead, chosen_by = _lead(models, tests)
     assert lead.fit is not None
-    response, time = responses[0], getattr(lead.fit, "_time", None)
+    quantity, rows = contract_of(lead.fit).quantity, rows_in_fit(areas, lead.fit)
+    response, time = quantity.response, quantity.time
     # A column of that name need not be what a model of plots was given.
-    is_own = response in areas.columns and np.allclose(
-        _loosely(frames.column(areas, response)),
-        lead.fit._response.to_numpy()[rows_in_fit(areas, lead.fit)],
-        atol=0,
-        equal_nan=True,
-    )
-    if n is None and is_own and f"{response}_n" in areas.columns:
+    if n is None and quantity.is_in(areas, rows) and f"{response}_n" in areas.columns:
         n = f"{response}_n"
     times = None if time is None else id_column(areas, time, "areas").reset_index(drop=True)
     if label is None and times is not None:  # an id tells the areas apart within one period
         period = areas[(times == times.iloc[0]).to_numpy()]
         found = naming_columns(period, None).columns.drop(str(time), errors="ignore")
         label = [name for name in found if name in [*areas.columns, *areas.index.names]]
+    stated = with_powers(quantity.units_for(areas, rows)) or stated_units(areas, response)
     return Subject(
         areas=areas,
         names=naming_columns(areas, label).drop(columns=str(time), errors="ignore"),
         response=response,
-        units=stated_units(areas, response) if units is None else str(units),
+        units=stated if units is None else str(units),
         direct=_direct(areas, lead.fit),
         models=models,
         lead=lead,
@@ -156,29 +187,10 @@ def read_subject(
     )
 
 
-def is_smoothed(fit: AnyFit) -> bool:
-    return members(fit)[0]._smoothed
-
-
-def year_text(fit: AnyFit) -> str | None:
-    return None if (year := year_of(fit)) is None else f"{year:g}"
-
-
 def imprecise(estimator: Estimator) -> int:
     """How many errors are over the limit. An estimate of zero has no CV, but any error is."""
     table = estimator.table
     return int(((table["cv"] > CV_LIMIT) | ((table["eblup"] == 0) & (table["rmse"] > 0))).sum())
-
-
-def _loosely(values: pd.Series) -> np.ndarray:
-    return frames.parse_numbers(values, errors="coerce").to_numpy(float, na_value=np.nan)
-
-
-def _kind(fit: AnyFit) -> str:
-    first = members(fit)[0]
-    if (year := year_text(fit)) is not None:
-        return f"{first._model[1]}, {year}"
-    return "Bayesian " * (first.method == "bayes") + first._model[1]
 
 
 def _table(areas: pd.DataFrame, fit: AnyFit) -> pd.DataFrame:
@@ -194,7 +206,7 @@ def _table(areas: pd.DataFrame, fit: AnyFit) -> pd.DataFrame:
 
 def _direct(areas: pd.DataFrame, fit: AnyFit) -> Estimator:
     """With the variances that the model was given. A zero one says nothing of the real error."""
-    results, rows = results_of(fit), rows_in_fit(areas, fit)
+    results, rows = contract_of(fit).results, rows_in_fit(areas, fit)
     value, variance = results.direct[rows], results.variance[rows]
     error = np.sqrt(np.where(variance > 0, variance, np.nan))
     table = {"eblup": value, "rmse": error, "cv": frames.percent_of(error, value)}
@@ -205,16 +217,17 @@ def _tests(models: list[Estimator]) -> list[Test]:
     """Of each plain model against each spatial one that differs in nothing else."""
     found = []
     for plain, spatial in permutations(models, 2):
-        if isinstance(plain.fit, Fit) and isinstance(spatial.fit, Fit):
-            with suppress(InputError):
-                found.append(Test(plain, spatial, likelihood_ratio(plain.fit, spatial.fit)))
+        with suppress(InputError):
+            found.append(
+                Test(plain, spatial, likelihood_ratio(single(plain.fit), single(spatial.fit)))
+            )
     return found
 
 
 def _lead(models: list[Estimator], tests: list[Test]) -> tuple[Estimator, str]:
     if len(models) == 2 and tests:
         return tests[0].winner, "test"
-    fits = [model.fit for model in models if type(model.fit) is Fit]
+    fits = [single(m.fit) for m in models if m.fit and contract_of(m.fit).ranked_by_aic]
     if len(fits) == len(models) > 1:
         table = compare_fits(fits)
         # Each delta is from the best comparable fit, so all are comparable if they share a best.

@@ -9,7 +9,6 @@ from geosae.reporting.subject import Subject
 
 # With more cells than this, a browser is slow and the page too large to send.
 MOST_CELLS = 300_000
-SLOPE = {"slope": "Change a year", "slope_lo": "95% from", "slope_hi": "to"}
 
 
 class Column(NamedTuple):
@@ -45,12 +44,14 @@ def area_table(subject: Subject) -> Table:
             Column("95% from", subject.numbers(table["lo"])),
             Column("to", subject.numbers(table["hi"])),
         ]
-        if "slope" in table.columns:
-            decimals = decimals_for(table["slope"].to_numpy(), table["slope_rmse"].to_numpy())
-            columns += [
-                Column(heading, number_texts(table[part].to_numpy(), decimals))
-                for part, heading in SLOPE.items()
-            ]
+        for suffix, part in model.parts.items():
+            if part.heading:
+                main = suffix.removesuffix("_lo").removesuffix("_hi")  # its limits have its digits
+                values, errors = table[main], table.get(f"{main}_rmse", table[main])
+                decimals = decimals_for(values.to_numpy(), errors.to_numpy())
+                columns.append(
+                    Column(part.heading, number_texts(table[suffix].to_numpy(), decimals))
+                )
         if any(words := as_text(table["flag"])):
             columns.append(Column("Flag", words, False))
             flags |= dict.fromkeys(words)

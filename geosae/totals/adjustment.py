@@ -12,6 +12,7 @@ from scipy import sparse
 
 from geosae.fits.covariance import Covariance, MixedCovariance, Product, Sums
 from geosae.fits.prediction import Prediction
+from geosae.storing import stored
 
 
 @dataclass(frozen=True)
@@ -24,8 +25,9 @@ class _Adjusted(Covariance):
         return len(self.base)
 
 
+@stored("covariance_to_direct")
 @dataclass(frozen=True)
-class _ToDirect(_Adjusted):
+class ToDirect(_Adjusted):
     """Σ + H A (Ψ − Σ) Aᵀ Hᵀ: the errors of a BLUP are uncorrelated with its residuals."""
 
     sampling_var: np.ndarray
@@ -41,8 +43,9 @@ class _ToDirect(_Adjusted):
         return times
 
 
+@stored("covariance_to_given")
 @dataclass(frozen=True)
-class _ToGiven(_Adjusted):
+class ToGiven(_Adjusted):
     """(I − H A) Σ (I − H A)ᵀ + H T Hᵀ, for independent targets with the variances T."""
 
     target_var: np.ndarray
@@ -56,9 +59,6 @@ class _ToGiven(_Adjusted):
             return kept + self.shares.T @ (self.target_var[:, None] * by_group - self.sums @ kept)
 
         return times
-
-
-_Mixed = MixedCovariance  # its name in fits that were pickled by version 0.2
 
 
 def readiness(prediction: Prediction, how: str) -> np.ndarray:
@@ -84,7 +84,7 @@ def meet_direct(
     """Targets that are sums of the direct estimates, which have this ``variance``."""
     with_sum = prediction.covariance.with_sums(sums)
     gap_var = np.maximum(sums.independent(variance) - sums.add(with_sum), 0)
-    covariance = _ToDirect(*_operators(prediction, sums, shares), variance)
+    covariance = ToDirect(*_operators(prediction, sums, shares), variance)
     return _moved(
         prediction, sums, shares * gaps[sums.group], shares**2 * gap_var[sums.group], covariance
     )
@@ -96,7 +96,7 @@ def meet_given(
     """Targets from another source, which have this ``variance``."""
     with_sum = prediction.covariance.with_sums(sums)
     change = shares**2 * (sums.add(with_sum) + variance)[sums.group] - 2 * shares * with_sum
-    covariance = _ToGiven(*_operators(prediction, sums, shares), variance)
+    covariance = ToGiven(*_operators(prediction, sums, shares), variance)
     return _moved(prediction, sums, shares * gaps[sums.group], change, covariance)
 
 

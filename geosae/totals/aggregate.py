@@ -8,9 +8,9 @@ import pandas as pd
 import shapely
 
 from geosae.errors import InputError, warn
-from geosae.fits.attach import results_of, rows_in_fit
+from geosae.fits.attach import rows_in_fit
 from geosae.fits.covariance import Sums
-from geosae.fits.fit import AnyFit
+from geosae.fits.fit import AnyFit, contract_of
 from geosae.fits.prediction import Z_95
 from geosae.inputs import frames, geometry
 from geosae.inputs.groups import By, Groups, read_groups
@@ -62,7 +62,7 @@ def aggregate(
            y  fh_eblup
     0  240.0     230.0
     """
-    rows, results = rows_in_fit(areas, fit), results_of(fit)
+    rows, results = rows_in_fit(areas, fit), contract_of(fit).results
     groups, sizes = read_groups(areas, by), sizes_for(areas, size, fit, rows)
     extent, of_totals = np.bincount(groups.codes, sizes), results.of_totals or means_totals(size)
     as_total = (means_totals(size) if size is not None else of_totals) if total is None else total
@@ -84,7 +84,7 @@ def aggregate(
     direct_se = np.sqrt(sums.independent(np.nan_to_num(results.variance)))
     direct_se[np.isnan(direct)] = np.nan
     lower = prediction.lower * sums.add(np.ones(len(rows)))
-    response, name = fit._response.name, fit.name
+    response, name = contract_of(fit).quantity.response, fit.name
     table = frames.append(
         groups.keys,
         {
@@ -112,18 +112,16 @@ def sizes_for(
 ) -> np.ndarray:
     """There is no default, since nothing shows whether the estimates are means or totals."""
     if size is not None:
-        return read_sizes(areas, size, fit._response.name)
-    if (sizes := results_of(fit).sizes) is None:
+        return read_sizes(areas, size, contract_of(fit).quantity.response)
+    if (sizes := contract_of(fit).results.sizes) is None:
         raise InputError(f"Adding estimates up needs the sizes of the areas. {SIZE_HINT}")
     return sizes[rows]
 
 
 def check_times(table: pd.DataFrame, groups: Groups, fit: AnyFit) -> None:
-    """Warn where a group holds several times of a space-time fit."""
-    if (time := getattr(fit, "_time", None)) is not None and time in [
-        *table.columns,
-        *table.index.names,
-    ]:
+    """Warn where a group holds several times of a fit that has a row for each area and time."""
+    time = contract_of(fit).quantity.time
+    if time is not None and time in [*table.columns, *table.index.names]:
         times = id_column(table, time, "rows").groupby(groups.codes).nunique().to_numpy()
         if (times > 1).any():
             warn(

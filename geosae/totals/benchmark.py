@@ -2,15 +2,18 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from geosae.errors import InputError, check_choice, check_number, listing
-from geosae.fits.attach import in_fit_order, results_of
+from geosae.fits.attach import in_fit_order
+from geosae.fits.contract import BENCHMARKED, RECONCILED
 from geosae.fits.covariance import Sums
-from geosae.fits.fit import AnyFit, Fit, GroupedFit
+from geosae.fits.fit import AnyFit, SomeFit, contract_of
+from geosae.fits.making import adjusted, with_call
+from geosae.fits.notes import REMARK, WARNING, Kind
 from geosae.fits.prediction import Prediction
 from geosae.fits.results import Results
 from geosae.fits.summary import call_text
@@ -18,15 +21,36 @@ from geosae.inputs import frames
 from geosae.inputs.groups import By, Groups, read_groups
 from geosae.inputs.ids import loose_key
 from geosae.inputs.sizes import means_totals
-from geosae.models.area.notes import Note, warn_of
 from geosae.totals import adjustment
 from geosae.totals.aggregate import check_times, sizes_for
 
-SomeFit = TypeVar("SomeFit", Fit, GroupedFit)
 ByGroup: TypeAlias = float | Mapping[Any, float] | pd.Series
 HOW = ("ratio", "mse")
 # A target this many times the estimates' sum, or a fraction as small, suggests other units.
 SUSPECT_RATIO = 1.5
+MET = Kind(BENCHMARKED, REMARK, "The estimates were benchmarked to the {source} totals{by}.")
+LEFT_OUT = Kind(
+    "outside_totals",
+    WARNING,
+    "{areas} have no direct estimate, so they are no part of the direct totals and keep their "
+    "estimates, which a sum of all areas includes. If the survey found nothing there, pass "
+    'unsampled="zero".',
+)
+EXACT_TOTALS = Kind(
+    "exact_totals", REMARK, "The totals were taken as exact. totals_var= gives their variances."
+)
+FAR_TOTALS = Kind(
+    "far_totals",
+    WARNING,
+    "The totals are far from the estimates' sums for {groups}, such as {target:.6g} against "
+    "{before:.6g}. Check their units and size=.",
+)
+ADDED_UP = Kind(RECONCILED, REMARK, "The estimates of {parts} were made to add up to {whole}.")
+PART_MISSING = Kind(
+    "part_missing",
+    WARNING,
+    "The direct estimates of the parts do not add up to {whole} in {areas}. Is a part missing?",
+)
 
 
 def benchmark(
@@ -63,16 +87,17 @@ def benchmark(
     name
         The prefix of the new fit's columns; by default the old one.
     """
-    step = call_text(benchmark, **locals())
-    areas, results = in_fit_order(areas, fit), results_of(fit)
+    step = call_text(
+        benchmark, areas=areas, fit=fit, by=by, size=size, totals=totals, totals_var=totals_var,
+        unsampled=unsampled, how=how, name=name,
+    )  # fmt: skip
+    areas, contract = in_fit_order(areas, fit), contract_of(fit)
+    results = contract.results
     how, prediction = check_choice("how", how, HOW), results.prediction
     groups = read_groups(areas, by)
     check_times(areas, groups, fit)
-    if totals is None and isinstance(fit, Fit) and fit._model[0] == "trend":
-        raise InputError(
-            "A trend has no direct totals to meet: one year's visits are too few, and not weighted "
-            "by strata. Pass that year's totals=."
-        )
+    if totals is None and contract.model.no_direct_totals:
+        raise InputError(contract.model.no_direct_totals)
     of_totals = results.of_totals or means_totals(size)
     sizes = sizes_for(areas, 1 if of_totals else size, fit, np.arange(len(areas)))
     as_zero = check_choice("unsampled", unsampled, ("keep", "zero")) == "zero"
@@ -97,8 +122,7 @@ def benchmark(
     if (stuck := np.isnan(sums.add(shares)) & (gaps != 0)).any():
         raise InputError(f"Every estimate in {groups.name(stuck)} is exact, so none can be moved.")
     shares = np.nan_to_num(shares)
-    source = "the direct totals" if totals is None else "the given totals"
-    notes = [Note(f"The estimates were benchmarked to {source}{f' by {by}' * (by is not None)}.")]
+    notes = [MET(source="direct" if totals is None else "given", by=f" by {by}" * (by is not None))]
     if totals is None and as_zero:
         variance = sums.independent(np.nan_to_num(results.variance))
         moved = adjustment.meet_given(prediction, sums, shares, gaps, variance)
@@ -107,27 +131,24 @@ def benchmark(
             prediction, sums, shares, gaps, np.nan_to_num(results.variance)
         )
         if (outside := estimated & ~inside).any():
-            text = (
-                f"{frames.name_rows(areas, outside)} have no direct estimate, so they are no part "
-                "of the direct totals and keep their estimates, which a sum of all areas includes. "
-                'If the survey found nothing there, pass unsampled="zero".'
-            )
-            notes.append(Note(text, serious=True))
+            notes.append(LEFT_OUT(areas, outside))
     else:
         variance = np.zeros(len(groups))
         if totals_var is None:
-            notes.append(Note("The totals were taken as exact. totals_var= gives their variances."))
+            notes.append(EXACT_TOTALS())
         elif ((variance := _read(totals_var, groups, "totals_var")) < 0).any():
             raise InputError(f"totals_var= is negative for {groups.name(variance < 0)}.")
         moved = adjustment.meet_given(prediction, sums, shares, gaps, variance)
         if (far := _far_apart(targets, before)).any():
-            text = (
-                f"The totals are far from the estimates' sums for {groups.name(far)}, such as "
-                f"{targets[far][0]:.6g} against {before[far][0]:.6g}. Check their units and size=."
+            note = FAR_TOTALS(
+                groups=groups.name(far), target=targets[far][0], before=before[far][0]
             )
-            notes.append(Note(text, serious=True))
-    fit = replace(fit, _call=f"{fit._call}\n{step}")
-    return _with(areas, fit, moved, notes, name, sizes=sizes, weights=sizes, of_totals=of_totals)
+            notes.append(replace(note, areas=areas.index[far[groups.codes]]))
+    name = frames.check_prefix(fit.name if name is None else name)
+    results = replace(
+        _moved(areas, results, moved), sizes=sizes, weights=sizes, of_totals=of_totals
+    )
+    return with_call(adjusted(areas, fit, results, notes, name, BENCHMARKED), step)
 
 
 def reconcile(
@@ -141,11 +162,12 @@ def reconcile(
     how = check_choice("how", how, HOW)
     if not isinstance(parts, list | tuple) or len(parts) < 2:
         raise InputError("reconcile takes the areas, a list of two or more fits, and their whole.")
-    areas, aim = in_fit_order(areas, whole), results_of(whole)
+    areas, aim = in_fit_order(areas, whole), contract_of(whole).results
     for part in parts:
         if not in_fit_order(areas, part).index.equals(areas.index):
             raise InputError("The parts and the whole must be fitted on rows in the same order.")
-    predictions = [results_of(part).prediction for part in parts]
+    results = [contract_of(part).results for part in parts]
+    predictions = [own.prediction for own in results]
     values: np.ndarray = np.array([prediction.value for prediction in predictions])
     gaps = aim.prediction.value - values.sum(axis=0)
     lacking = np.isnan([aim.prediction.value, *values]).sum(axis=0)
@@ -159,35 +181,21 @@ def reconcile(
     shares = ready / np.where(stuck, 1.0, ready.sum(axis=0))
     all_mse = np.sum([prediction.mse for prediction in predictions], axis=0)
 
-    names = [repr(fit._response.name) for fit in (whole, *parts)]
-    notes = [Note(f"The estimates of {listing(names[1:])} were made to add up to {names[0]}.")]
-    direct = np.array([results_of(part).direct for part in parts])
+    names = [repr(contract_of(fit).quantity.response) for fit in (whole, *parts)]
+    notes = [ADDED_UP(parts=listing(names[1:]), whole=names[0])]
+    direct = np.array([own.direct for own in results])
     astray = np.abs(direct.sum(axis=0) - aim.direct) > 0.01 * np.abs(direct).sum(axis=0)
     if astray.sum() > len(areas) / 10:
-        text = (
-            f"The direct estimates of the parts do not add up to {names[0]} in "
-            f"{frames.name_rows(areas, astray)}. Is a part missing?"
-        )
-        notes.append(Note(text, serious=True))
-    return [
-        _with(
-            areas, part, adjustment.as_part(prediction, aim.prediction, gaps, own, all_mse), notes
-        )
-        for part, prediction, own in zip(parts, predictions, shares, strict=True)
-    ]
+        notes.append(PART_MISSING(areas, astray, whole=names[0]))
+    fits = []
+    for part, own, share in zip(parts, results, shares, strict=True):
+        moved = adjustment.as_part(own.prediction, aim.prediction, gaps, share, all_mse)
+        fits.append(adjusted(areas, part, _moved(areas, own, moved), notes, part.name, RECONCILED))
+    return fits
 
 
-def _with(
-    areas: pd.DataFrame,
-    fit: SomeFit,
-    prediction: Prediction,
-    notes: list[Note],
-    name: str | None = None,
-    **changes: Any,
-) -> SomeFit:
-    """The fit with other estimates."""
-    name = frames.check_prefix(fit.name if name is None else name)
-    results: Results = results_of(fit)
+def _moved(areas: pd.DataFrame, results: Results, prediction: Prediction) -> Results:
+    """The results with other estimates, which must keep to the bound."""
     rounding = 1e-9 * np.abs(results.prediction.value)
     frames.refuse(
         areas,
@@ -198,18 +206,7 @@ def _with(
     origin = prediction.lower if np.isfinite(prediction.lower) else 0.0
     at_origin = np.abs(prediction.value - origin) <= rounding
     prediction = replace(prediction, value=np.where(at_origin, origin, prediction.value))
-    if isinstance(fit, GroupedFit):
-        notes = [*notes, Note("The groups' own fits, in fit.fits, are as they were before that.")]
-    results = replace(results, prediction=prediction, notes=(*notes, *results.notes), **changes)
-    by_value: list[Note] = list(results.value_notes(areas, check_total=False))
-    warn_of(name, [*by_value, *notes])
-    return replace(
-        fit,
-        name=name,
-        estimates=results.columns(name, areas.index),
-        notes=tuple(note.text for note in [*by_value, *results.notes]),
-        _results=results,
-    )
+    return replace(results, prediction=prediction)
 
 
 def _far_apart(targets: np.ndarray, sums: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ import shapely
 from numpy.testing import assert_allclose
 
 import geosae
-from common import SAMPLES, model_areas, quiet, skewed_plots, write_raster
+from common import SAMPLES, model_areas, quiet, skewed_plots, slow, write_raster
 from geosae.cli import report
 from geosae.cli.main import main
 from geosae.cli.options import EXAMPLES, check_together, read_options
@@ -56,6 +56,7 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
+@slow
 def test_the_samples_end_to_end(tmp_path):
     arguments = (
         "counties.gpkg --plots plots.gpkg --raster canopy=canopy.tif --formula volume~canopy_mean"
@@ -77,7 +78,7 @@ def test_the_samples_end_to_end(tmp_path):
     numbers = expected.select_dtypes("number")
     assert_allclose(result[numbers.columns], numbers)
     assert_allclose(pd.read_csv(tmp_path / "estimates.csv")[numbers.columns], numbers)
-    assert all((tmp_path / name).read_bytes().startswith(b"\x89PNG") for name in report.MAP_FILES)
+    assert all((tmp_path / name).read_bytes().startswith(b"\x89PNG") for name in report.map_files())
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert page.count("data:image/png") == 6
     assert "Alamance" in page
@@ -96,6 +97,7 @@ def test_a_table_saved_in_another_locale(areas):
     assert_estimates(areas.sae.sfh("y ~ x"))
 
 
+@slow
 def test_plots_from_a_csv_by_id_or_by_coordinates(areas, capsys):
     plots = areas.loc[areas.index.repeat(3)].reset_index(drop=True)
     places = plots.centroid.to_crs(4326)
@@ -142,6 +144,7 @@ def test_plots_from_a_csv_by_id_or_by_coordinates(areas, capsys):
         ("areas.gpkg", "y ~ I(x + 9**9**9)", "not allowed"),
     ],
 )
+@slow
 def test_bad_input_gives_one_message_and_no_output(
     areas, tmp_path, capsys, arguments, formula, message
 ):
@@ -159,6 +162,7 @@ def test_bad_input_gives_one_message_and_no_output(
 @pytest.mark.parametrize(
     ("fault", "status"), [(OSError("disk full"), 2), (KeyboardInterrupt(), 130)]
 )
+@slow
 def test_a_failed_run_leaves_earlier_outputs_whole(areas, tmp_path, monkeypatch, fault, status):
     def fail(*arguments):
         raise fault
@@ -254,6 +258,7 @@ WITHIN_REACH = {"kind": "distance", "threshold": 2100}
         ("--n n --smooth regional --size 1", {"n": "n", "smooth": "regional", "size": 1}, {}),
     ],
 )  # fmt: skip
+@slow
 def test_model_options_give_the_librarys_numbers(areas, arguments, shared, spatial):
     areas["n"] = 3 + areas.index % 7
     areas.to_file("areas.gpkg")
@@ -269,6 +274,7 @@ def test_model_options_give_the_librarys_numbers(areas, arguments, shared, spati
 
 @quiet
 @pytest.mark.parametrize("source", ["strata.csv --on id", "strata.gpkg", "strata.tif"])
+@slow
 def test_strata_from_a_table_polygons_or_a_raster(areas, source):
     areas, plots = skewed_plots(plots=12)
     west, south, _, north = areas.bounds.loc[plots["id"]].to_numpy().T
@@ -298,6 +304,7 @@ def test_selection_serves_both_models_and_is_reported(areas, capsys):
     assert '<td class="text">y ~ x + b</td><td class="text">a</td>' in report_text()
 
 
+@slow
 def test_benchmarked_estimates_add_up(areas, capsys):
     areas["half"] = np.where(areas.index < 32, "01", "02")
     areas.to_file("areas.gpkg")
@@ -330,6 +337,7 @@ def test_a_warning_that_benchmarking_mends_is_not_given(areas, capsys):
     assert "totals agree" not in capsys.readouterr().err + report_text()
 
 
+@slow
 def test_further_formats(areas, tmp_path, capsys):
     formats = "--format " + " --format ".join(["parquet", "geojson", "shp", "xlsx", "leaflet"])
     assert run(f"areas.gpkg {formats} --title '<i>Ours' --response-units t/ha --label id") == 0

@@ -22,7 +22,7 @@ import shapely
 from numpy.testing import assert_allclose
 
 import geosae
-from common import INDEXES, model_areas, quiet, skewed_plots, squares, write_raster
+from common import INDEXES, model_areas, quiet, skewed_plots, slow, squares, write_raster
 from geosae import DataWarning, InputError
 from geosae.exporting.shapefile import short_names
 from geosae.files.staging import staged
@@ -248,6 +248,7 @@ def test_a_private_file_stays_private(areas):
 
 @every_format
 @pytest.mark.parametrize("stem", ["!maps/a", "maps/a!b", "maps/a;b", "maps.zip/é #1.b"])
+@slow
 def test_signs_in_a_path(areas, fits, stem, suffix):
     for frame in (areas.head(2), areas):
         frame.sae.export(stem + suffix, fits=fits)
@@ -410,6 +411,7 @@ def test_a_users_own_table_of_parameters_is_kept(areas, fits):
 
 
 @quiet
+@slow
 def test_every_estimators_columns_are_described():
     areas, plots = skewed_plots(plots=12)
     plots["x"] = areas["x"].to_numpy()[plots["id"]] + np.random.default_rng(0).normal(size=432)
@@ -476,7 +478,7 @@ def test_a_trend_is_written_with_its_year():
     options = {"time": "t", "plot": "plot", "on": "id", "year": 2012, "method": "reml"}
     fit = geosae.fit_trend(visits, "y", areas=areas, **options)
     areas.sae.export("a.gpkg", fits=fit)
-    assert set(descriptions()) == set(fit.estimates.columns)
+    assert set(descriptions()) == {*fit.estimates.columns, "trend_of"}
     assert descriptions()["trend_eblup"].startswith("Model estimate for 2012")
     assert list(styles()) == ["trend_eblup", "trend_cv", "trend_slope"]
     table = parameters().set_index("parameter")

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import geosae
 from common import quiet
+from geosae.fits.fit import contract_of
 
 CORN = "corn_ha ~ corn_pixels + soybean_pixels"
 STANDS = "norway/stands", "norway/stand_plots", "volume_m3_ha ~ height + height_sq", "stand_id"
@@ -78,7 +79,7 @@ def test_space_time(reference, case, kind):
     expected = json.loads((folder / f"expected/stfh_{case}.json").read_text())
     assert_allclose(fit.params, expected["beta"], rtol=1e-5)
     assert_allclose(
-        list(fit._components.values()), list(expected["components"].values()), rtol=1e-5
+        list(contract_of(fit).components.values()), list(expected["components"].values()), rtol=1e-5
     )
     eblup = pd.read_csv(folder / f"expected/stfh_{case}.csv")["eblup"]
     assert_allclose(fit.estimates["stfh_eblup"], eblup, rtol=1e-6)

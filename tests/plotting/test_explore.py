@@ -14,7 +14,7 @@ from scipy import stats
 
 import geosae
 from browser import PHONE, opened
-from common import INDEXES, layer, model_areas, quiet, skewed_plots, squares, surveyed_areas
+from common import INDEXES, layer, model_areas, quiet, skewed_plots, slow, squares, surveyed_areas
 from geosae import DataWarning, InputError
 from geosae.plotting.scales import NO_VALUE_COLOUR, scale_for
 
@@ -58,6 +58,7 @@ def tooltip(browser, at):
     return browser.locator(".leaflet-tooltip").inner_text().replace("\t", ": ").splitlines()
 
 
+@slow
 def test_layers_and_tooltips_in_the_browser(areas, tmp_path):
     page, row = areas.sae.explore(), areas.loc[7]
     with opened(saved(page, tmp_path), with_leaflet=True) as browser:
@@ -92,6 +93,7 @@ def test_layers_and_tooltips_in_the_browser(areas, tmp_path):
         assert {"y, direct: no estimate", "Plots: 0", "No direct estimate to go on"} <= set(lines)
 
 
+@slow
 def test_users_text_stays_text_and_a_tap_shows_it(tmp_path):
     areas = squares(2, 2).assign(name=HOSTILE, **{HOSTILE: [1.0, 2, 3, 4], f"{HOSTILE}_var": 1.0})
     page = areas.assign(**{f"{HOSTILE}_units": "<b>"}).sae.explore(label="name")
@@ -103,6 +105,7 @@ def test_users_text_stays_text_and_a_tap_shows_it(tmp_path):
         assert browser.locator("img, b").count() == 0
 
 
+@slow
 def test_areas_with_no_crs_and_one_inside_another(tmp_path):
     shapes = [shapely.box(4e6, 4e6, 5e6, 5e6), shapely.box(0, 0, 9e6, 9e6)]
     areas = layer(shapes, None, name=["town", "county"], y=[1.0, 2.0], y_var=1.0)
@@ -178,7 +181,9 @@ def test_other_quantities_share_neither_a_scale_nor_plot_counts(areas):
     z, y, fh = (layer["labels"] for layer in data["layers"][:3])
     assert z != y == fh
     assert data["estimators"][2]["plots"] == areas["y_n"].astype(str).tolist()
-    doubtful = areas.assign(z=areas["y"])
+    alike = areas.assign(z=areas["y"], z_var=areas["y_var"])
+    assert data_of(alike.sae.explore("fh"))["estimators"][0] == data["estimators"][2]
+    doubtful = areas.drop(columns="fh_of")
     assert data_of(doubtful.sae.explore("fh"))["estimators"][0]["plots"] is None
     assert set(data_of(doubtful.sae.explore("fh", n="z_n"))["estimators"][0]["plots"]) == {"99"}
 

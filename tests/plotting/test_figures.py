@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import geosae
-from common import INDEXES, model_areas, quiet, skewed_plots, squares
+from common import INDEXES, model_areas, quiet, skewed_plots, slow, squares
 from geosae import DataWarning, InputError, plot
 from geosae.errors import held_warnings
 from geosae.plotting.uncertainty import HUES
@@ -189,7 +189,7 @@ def test_an_areas_several_rows_get_their_years():
 
 def test_the_plot_counts_of_another_response_draw_a_warning(areas, ax):
     with pytest.warns(DataWarning, match="'y_n' may not count its plots"):
-        plot.sample_size(areas.assign(y=areas["y"] * 3), "fh", ax=ax)
+        plot.sample_size(areas.assign(fh_of="z"), "fh", ax=ax)
 
 
 def test_many_intervals_are_drawn_by_rank(areas, ax):
@@ -392,6 +392,7 @@ def assert_tidy(figure):
 
 
 @pytest.mark.parametrize("name", FIGURES)
+@slow
 def test_no_text_overlaps_and_dollar_signs_stay_text(areas, name):
     frame = areas.assign(half=areas["half"] + r" $\b$", name=[rf"$\c$ {i}" for i in range(64)])
     before = frame.copy()

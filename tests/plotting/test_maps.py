@@ -108,7 +108,7 @@ def estimates():
     y = np.linspace(50, 150, 20)
     frame = squares(4, 5).assign(y=y, y_var=25.0, y_n=range(20), y_units="m3/ha")
     model = {"eblup": y + 2, "rmse": 4.0, "cv": 400 / y, "ser": 0.8, "lo": y - 80, "hi": y + 10}
-    model |= {"slope": y / 100, "prob": y / 200, "flag": ""}
+    model |= {"slope": y / 100, "prob": y / 200, "flag": "", "of": "y"}
     return frame.assign(**{f"sfh_{part}": values for part, values in model.items()})
 
 
@@ -144,12 +144,12 @@ def test_the_kind_of_a_column(column, kind, title):
 @pytest.mark.parametrize(
     "change",
     [
-        lambda a: a.assign(sfh_eblup=a["sfh_eblup"] * 14.29),  # fitted in other units
-        lambda a: a.assign(z=a["y"], z_var=25.0),  # perhaps fitted to z
+        lambda a: a.drop(columns="sfh_of"),  # stored by an earlier version
+        lambda a: a.assign(z=a["y"], z_var=25.0, sfh_of="z"),
         lambda a: a.assign(y_units=["m3/ha", "t/ha"] * 10),
-        lambda a: a.assign(y_var=-1.0),
-        lambda a: a.assign(sfh_ser=np.nan),  # a forecast
-        lambda a: a.assign(sfh_ser=0.7),  # a trend, and of other plots
+        lambda a: a.assign(sfh_of=["y", "z"] * 10),  # the rows of two fits
+        lambda a: a.assign(sfh_of=None),
+        lambda a: a.assign(sfh_of="y in the plots"),  # of other plots than the frame's y
     ],
 )
 def test_a_model_gets_no_units_that_may_be_wrong(change):

@@ -1,7 +1,5 @@
-import ast
 import html
 import re
-from pathlib import Path
 
 import geopandas as gpd
 import numpy as np
@@ -11,10 +9,10 @@ from matplotlib import pyplot
 
 import geosae
 from browser import PHONE, opened
-from common import INDEXES, SAMPLES, model_areas, quiet, skewed_plots, surveyed_areas
+from common import INDEXES, SAMPLES, model_areas, quiet, skewed_plots, slow, surveyed_areas
 from geosae import InputError
+from geosae.fits.notes import KINDS, REMARK, without_rmse
 from geosae.reporting import figures as report_figures
-from geosae.reporting import wording as report_wording
 
 pytestmark = quiet
 LONG = ["id", "year", "x", "y", "y_var", "geometry"]
@@ -79,6 +77,7 @@ def column(browser, at):
     return browser.locator(f"#area-table td:nth-child({at + 1})").all_text_contents()
 
 
+@slow
 def test_pictures_sorting_and_searching_in_the_browser(sample):
     areas, _, page = sample
     with opened(page.path) as browser:
@@ -109,6 +108,7 @@ def test_pictures_sorting_and_searching_in_the_browser(sample):
         assert len(column(browser, 0)) == 328
 
 
+@slow
 def test_a_phone_needs_no_sideways_scrolling_and_no_scripts(sample):
     with opened(sample[2].path, viewport=PHONE) as browser:
         assert browser.evaluate("document.documentElement.scrollWidth") == PHONE["width"]
@@ -121,6 +121,7 @@ def test_a_phone_needs_no_sideways_scrolling_and_no_scripts(sample):
         assert not browser.locator("#search").is_visible()
 
 
+@slow
 def test_a_long_table_is_searched_and_sorted_whole(written, no_pictures):
     areas = pd.DataFrame({"y": np.arange(-300, 400) * 10.0, "y_var": 1.0})
     areas.index = pd.Index([f"stand {at}" for at in range(700)], name="stand")
@@ -134,6 +135,7 @@ def test_a_long_table_is_searched_and_sorted_whole(written, no_pictures):
         assert column(browser, 0) == areas.index[::-1].tolist()
 
 
+@slow
 def test_users_text_stays_text(written):
     areas = model_areas(side=5).rename(columns={"y": "<i>y", "y_var": "<i>y_var", "x": "<u>x"})
     areas = areas.assign(**{HOSTILE: HOSTILE, "<i>y_units": HOSTILE})
@@ -220,29 +222,19 @@ def test_warnings_come_first_and_no_note_is_lost(written, no_pictures):
 JARGON = re.compile(r"sigma|\brho|Cook|REML|R-hat|likelihood|RMSE")
 
 
-@pytest.fixture(scope="module")
-def written_notes():
-    """The text of each expression in the package that makes a note or a finding."""
-    package, texts = Path(geosae.__file__).parent, []
-    for folder in "models", "fits", "totals", "assessment":
-        for path in (package / folder).rglob("*.py"):
-            nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
-            docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
-            texts += [n.value for n in nodes if isinstance(n, ast.Constant) and n not in docstrings]
-    return [text for text in texts if isinstance(text, str)]
-
-
-def test_each_phrase_that_a_note_is_known_by_is_still_written(written_notes):
-    words = report_wording
-    phrases = [*words.IN_PLAIN_WORDS, words.AT_BOUND, words.EXTRAPOLATED]
-    phrases += [words.BENCHMARKED, words.MADE_TO_ADD_UP]
-    lost = [p for p in phrases if not any(p.lstrip() in text for text in written_notes)]
-    assert lost == []
-    assert not JARGON.search(" ".join(words.IN_PLAIN_WORDS.values()))
+def test_no_serious_note_has_jargon_for_a_manager():
+    wordings = {
+        name: kind.manager or without_rmse(kind.analyst)
+        for name, kind in KINDS.items()
+        if kind.level != REMARK
+    }
+    assert len(wordings) > 30
+    assert [name for name, text in wordings.items() if JARGON.search(text)] == []
 
 
 @pytest.mark.parametrize("by", [None, "part"])
 @pytest.mark.parametrize("seed", range(4))
+@slow
 def test_the_opening_of_a_hard_fit_has_no_jargon(written, no_pictures, seed, by):
     areas = model_areas(seed, side=5, unsampled=0).iloc[[*range(15), 24]]
     areas = areas.assign(y_var=areas["y_var"] * 10 ** (seed - 2), part=["a", "b"] * 8)
@@ -272,6 +264,7 @@ def test_units_and_plot_counts_can_be_named(written, no_pictures):
     assert "(192 in all)" in page.text("estimated")
 
 
+@slow
 def test_a_grouped_fit_with_a_failed_group(written):
     areas = model_areas().assign(part=["north"] * 62 + ["tiny"] * 2)
     page = written(areas, geosae.fit_fh(areas, "y ~ x", by="part"))
@@ -290,6 +283,7 @@ def test_a_grouped_fit_with_a_failed_group(written):
         (lambda areas: areas.set_geometry(areas.centroid), "needs polygons"),
     ],
 )
+@slow
 def test_without_polygons_there_is_all_but_the_maps(written, change, reason):
     areas = change(model_areas())
     page = written(areas, geosae.fit_fh(areas, "y ~ x"))
@@ -303,6 +297,7 @@ def test_without_polygons_there_is_all_but_the_maps(written, change, reason):
 
 
 @pytest.mark.parametrize("index", INDEXES)
+@slow
 def test_rows_keep_their_numbers_under_any_index(written, no_pictures, index):
     areas = surveyed_areas()
     expected = written(areas, both(areas), label="id").rows()
@@ -337,6 +332,7 @@ def test_numbers_keep_their_digits_in_any_units(written, no_pictures, scale):
     np.testing.assert_allclose(shown, fit.estimates["fh_eblup"], rtol=2e-3)
 
 
+@slow
 def test_a_model_of_plots_brings_its_own_direct_estimates(written):
     areas, plots = skewed_plots(plots=8)
     plots["x"] = areas["x"].to_numpy()[plots["id"]]
@@ -355,6 +351,7 @@ def test_a_bayesian_fit_is_not_ranked_by_likelihood(written, no_pictures):
     assert not re.search(r"\bnan\b", page.source)
 
 
+@slow
 def test_a_long_table_is_mapped_in_its_last_period(written):
     periods = [
         model_areas(seed, side=5).assign(id=range(25), year=2000 + seed)[LONG] for seed in (2, 0, 1)
@@ -367,6 +364,7 @@ def test_a_long_table_is_mapped_in_its_last_period(written):
     assert [row[:2] for row in page.rows()] == table[["id", "year"]].astype(str).to_numpy().tolist()
 
 
+@slow
 def test_a_forecast_says_that_it_is_one(written):
     areas, plots = skewed_plots(side=4, plots=6)
     visits = plots.reset_index().merge(pd.Series([2005, 2010, 2015], name="year"), "cross")

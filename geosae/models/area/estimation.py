@@ -17,6 +17,7 @@ from geosae.models.area.fay_herriot import FayHerriot, PlainState
 from geosae.models.area.sar_likelihood import SarModel, SarState
 from geosae.models.area.sar_mse import singh_mse
 from geosae.models.area.sar_search import RHO_LIMIT, Adjustment, at_bound, climb, find_peaks
+from geosae.storing import stored
 
 # A second peak this near to the first in log-likelihood is not ruled out by the data.
 RIVAL = 2.0
@@ -38,6 +39,7 @@ class Solution:
         return self.blup is not self.peak
 
 
+@stored("sar_recipe")
 @dataclass(frozen=True)
 class Parameters:
     """The recipe of the plain or the spatial model."""

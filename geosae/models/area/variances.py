@@ -11,8 +11,8 @@ from geosae.errors import InputError
 from geosae.inputs import frames
 from geosae.inputs.estimates import EXPANSION, INDIRECT, WILD, flagged, plain_variances
 from geosae.inputs.frames import refuse
-from geosae.inputs.sizes import SIZE_HINT, means_totals
-from geosae.models.options import Options
+from geosae.inputs.sizes import SIZE_HINT
+from geosae.models.options import Variances
 from geosae.survey import smoothing
 
 # A standard error this small beside the estimates is a zero with rounding error on it.
@@ -43,10 +43,12 @@ class Sample:
     unusable: np.ndarray | None = None  # areas whose plots could not bear a regression
 
 
-def read_sample(areas: pd.DataFrame, response: str, options: Options) -> Sample:
-    """The checked columns, not yet smoothed."""
+def read_sample(
+    areas: pd.DataFrame, response: str, variances: Variances, of_totals: bool
+) -> Sample:
+    """The checked columns, not yet smoothed. ``of_totals`` is for totals on their own scale."""
     indirect = bool(flagged(areas, response, INDIRECT).any())
-    var, counts = options.var, _count_column(areas, response, options, indirect)
+    var, counts = variances.var, _count_column(areas, response, variances, indirect)
     direct = frames.numbers(areas, response)
     if var is None:
         var = f"{response}_var"
@@ -57,7 +59,7 @@ def read_sample(areas: pd.DataFrame, response: str, options: Options) -> Sample:
             )
     sampled = ~np.isnan(direct)
     variance = np.where(sampled, frames.numbers(areas, var), np.nan)
-    vouched_for = ~np.isnan(variance) & (options.var is not None) & (counts is None)
+    vouched_for = ~np.isnan(variance) & (variances.var is not None) & (counts is None)
     unusable = sampled & flagged(areas, response, *WILD) & ~vouched_for
     aside = unusable | (flagged(areas, response, "unsampled") & indirect)
     direct[aside] = variance[aside] = np.nan
@@ -84,10 +86,9 @@ def read_sample(areas: pd.DataFrame, response: str, options: Options) -> Sample:
         excused = flagged(areas, response, "thin", "perfect_fit", "unstable")
         refuse(areas, lacking & (plots >= 2) & ~excused, no_variance)
         expansion = _expansion(areas, response, sampled)
-        smoother = options.smooth
+        smoother = variances.smooth
         if smoother == "auto":
-            of_totals = means_totals(options.size) and expansion is None and not options.transform
-            smoother = "regional" if of_totals else "linear"
+            smoother = "regional" if of_totals and expansion is None else "linear"
         source = SOURCES[smoother].format(var=var, n=counts)
         zero = sampled & False
         if var == f"{response}_var":
@@ -98,7 +99,7 @@ def read_sample(areas: pd.DataFrame, response: str, options: Options) -> Sample:
     way_out = "If those have one plot, name the plot counts with n= to smooth the variances."
     refuse(areas, lacking, no_variance, way_out)
     zero = variance == 0
-    if options.zero_var == "raise":
+    if variances.zero_var == "raise":
         refuse(
             areas,
             zero,
@@ -107,7 +108,7 @@ def read_sample(areas: pd.DataFrame, response: str, options: Options) -> Sample:
             'smooth the variances, or pass zero_var="unsampled" to predict those areas, or '
             'zero_var="exact" if they really have no error.',
         )
-    if options.zero_var == "unsampled":
+    if variances.zero_var == "unsampled":
         direct[zero] = variance[zero] = np.nan
     return Sample(direct, variance, zero, "none", SOURCES["none"].format(var=var), **context)
 
@@ -123,16 +124,16 @@ def _expansion(areas: pd.DataFrame, response: str, sampled: np.ndarray) -> np.nd
 
 
 def _count_column(
-    areas: pd.DataFrame, response: str, options: Options, indirect: bool
+    areas: pd.DataFrame, response: str, variances: Variances, indirect: bool
 ) -> Hashable | None:
     """The column of plot counts to smooth with, or None to leave the variances as they are."""
-    if options.smooth == "none":
+    if variances.smooth == "none":
         return None
-    if options.n is not None:
-        return options.n
+    if variances.n is not None:
+        return variances.n
     usual = f"{response}_n"
-    if options.smooth == "auto":
-        return usual if options.var is None and usual in areas.columns and not indirect else None
+    if variances.smooth == "auto":
+        return usual if variances.var is None and usual in areas.columns and not indirect else None
     if usual not in areas.columns:
         raise InputError(
             f"Smoothing needs plot counts, and there is no {usual!r}. Name them with n=."
@@ -147,7 +148,8 @@ def on_model_scale(
     x: np.ndarray,
     complete: np.ndarray,
     sizes: np.ndarray | None,
-    options: Options,
+    regional_var: float | None,
+    log: bool,
 ) -> Sample:
     """The sample as the model takes it: transformed, smoothed, and only where ``complete``."""
     direct, variance, plots = (
@@ -155,7 +157,7 @@ def on_model_scale(
         sample.variance,
         sample.plots,
     )
-    if options.transform:
+    if log:
         way_out = 'A logarithm needs positive estimates: use lower=0 in place of transform="log".'
         refuse(areas, sample.direct <= 0, f"{response!r} is zero or negative", way_out)
         direct, variance = np.log(direct), np.log1p(variance / sample.direct**2)
@@ -163,20 +165,20 @@ def on_model_scale(
     if plots is not None:
         if sample.smoother in ("linear", "loglinear"):
             variance = np.where(complete, variance, np.nan)
-        if options.regional_var is None and not ((plots > 1) & (variance > 0)).any():
+        if regional_var is None and not ((plots > 1) & (variance > 0)).any():
             raise InputError(
                 f"No area has two or more plots that differ in {response!r}, so nothing shows how "
                 "precise the direct estimates are. Merge areas, or give variances with var=."
             )
         if sample.smoother != "regional":
-            expansion = None if options.transform else sample.expansion
+            expansion = None if log else sample.expansion
             variance, spread = _smoothed(sample.smoother, variance, plots, direct, x, expansion)
         elif sizes is None:
             raise InputError(f'smooth="regional" needs the sizes of the areas. {SIZE_HINT}')
         else:
-            variance = smoothing.regional_variances(variance, plots, sizes, options.regional_var)
+            variance = smoothing.regional_variances(variance, plots, sizes, regional_var)
     variance = np.where(np.isnan(direct), np.nan, variance * sample.factor)
-    if options.transform:
+    if log:
         direct += variance / 2  # the logarithm of an unbiased estimate runs low by this much
     return replace(sample, direct=direct, variance=variance, spread=spread)
 

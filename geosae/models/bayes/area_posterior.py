@@ -22,6 +22,7 @@ from geosae.models.area.sar_search import RHO_LIMIT
 from geosae.models.bayes.car import CarStructure, state_at
 from geosae.models.bayes.mixture import Mixture
 from geosae.models.bayes.sampler import curvature, find_peak
+from geosae.storing import stored
 
 # In standard deviations, and at most; for independent and for CAR effects.
 STEPS, LONGEST_STEPS = (0.3, 1.0), (0.3, 0.9)
@@ -87,6 +88,7 @@ def draw_from(state: Blup, rng: np.random.Generator, count: int) -> tuple[np.nda
     return areas, params[:, None] + root @ of_beta
 
 
+@stored("posterior_grid")
 @dataclass(frozen=True)
 class Grid:
     """The nodes that matter, with weights that add up to 1."""

@@ -16,6 +16,7 @@ from geosae.algebra.cholesky import Factor, Pattern
 from geosae.algebra.regression import Regression
 from geosae.algebra.sparse_blup import SparseBlup
 from geosae.models.area.fay_herriot import FayHerriot
+from geosae.storing import stored
 
 
 class CarStructure:
@@ -64,6 +65,7 @@ def state_at(car: CarStructure | None, data: Regression, sigma2: float, rho: flo
     return CarState(car, data, sigma2, rho)
 
 
+@stored("car_recipe")
 @dataclass(frozen=True)
 class CarRecipe:
     data: Regression

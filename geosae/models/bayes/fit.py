@@ -1,32 +1,50 @@
 """A fit that has a posterior."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
 from geosae.algebra.regression import squared_lengths
 from geosae.errors import InputError, check_number, listing
-from geosae.fits.attach import results_of
 from geosae.fits.fit import Fit
+from geosae.fits.notes import WARNING, Kind, Note
 from geosae.fits.prediction import Prediction, assembled
-from geosae.models.area.notes import Note
 from geosae.models.bayes.convergence import effective_size, r_hat
 from geosae.models.bayes.mixture import Mixture
+from geosae.storing import stored
 
-LEAST_DRAWS = 100
 WORST_R_HAT, LEAST_EFFECTIVE = 1.02, 400
+POOR_MIXING = Kind(
+    "poor_mixing",
+    WARNING,
+    "The chains mixed poorly for {parameters}: R-hat is up to {r_hat:.3f}, and the effective "
+    "sample size down to {ess:,.0f}. "
+    f"They should be under {WORST_R_HAT} and over {LEAST_EFFECTIVE}. Ask for more draws=.",
+    "The simulation behind the estimates had not settled, so another run may give other numbers. "
+    "It needs to run for longer.",
+)
 
 
+@stored("draws")
 class Draws(NamedTuple):
     """Each array is by chain and draw, and ``areas`` then by area."""
 
     parameters: dict[str, np.ndarray]
     areas: np.ndarray | None = None
 
+    def drawn(self) -> "Draws":
+        return self
 
+
+class Drawable(Protocol):
+    def drawn(self) -> Draws:
+        """Those that were kept, or else new ones."""
+
+
+@stored("bayes_fit")
 @dataclass(frozen=True, eq=False, repr=False)
 class BayesFit(Fit):
     """What :func:`geosae.fit_hb` returns: a :class:`geosae.Fit` that holds posterior means.
@@ -43,52 +61,44 @@ class BayesFit(Fit):
     posterior: pd.DataFrame = field(kw_only=True)
     priors: dict[str, Any] = field(kw_only=True)
     _mixture: Mixture = field(kw_only=True)
-    _unadjusted: Prediction = field(kw_only=True)
-    _draws: Callable[[], Draws] | None = field(kw_only=True)
+    _draws: Drawable | None = field(kw_only=True)
     _about: dict[str, Any] = field(kw_only=True)  # for the summary
-    _optional_parts: ClassVar[tuple[str, ...]] = ("prob",)
-
-    @property
-    def _model(self) -> tuple[str, str]:
-        return "hb", "Fay-Herriot" + " with CAR effects" * (self.rho is not None)
 
     def probability(self, threshold: float) -> pd.Series:
         """For each area, the posterior probability that its true value is above this."""
-        self._check_unadjusted()
-        above = exceedance(self._mixture, self._unadjusted, check_number("threshold", threshold))
+        above = exceedance(self._mixture, self._unadjusted(), check_number("threshold", threshold))
         return pd.Series(above, self.estimates.index, name=f"{self.name}_prob")
 
     def to_arviz(self) -> Any:
         """Draws from the posterior, for ArviZ's plots and summaries."""
-        self._check_unadjusted()
+        value = self._unadjusted().value
         if self._draws is None:
             raise InputError('A fit by REML has no draws. Fit it with method="bayes".')
         try:
             import arviz
         except ImportError:
             raise InputError("This needs ArviZ: install geosae with its [arviz] extra.") from None
-        draws, dimension = self._draws(), f"{self.name}_area"
+        draws, dimension = self._draws.drawn(), f"{self.name}_area"
         layout: dict[str, Any] = {}
         values = dict(draws.parameters)
         if draws.areas is not None:
-            values[self.name] = np.where(np.isnan(self._unadjusted.value), np.nan, draws.areas)
+            values[self.name] = np.where(np.isnan(value), np.nan, draws.areas)
             labels = self.estimates.index.to_flat_index().to_numpy()
             layout = {"coords": {dimension: labels}, "dims": {self.name: [dimension]}}
         if int(arviz.__version__.partition(".")[0]):
             return arviz.from_dict({"posterior": values}, **layout)
         return arviz.from_dict(posterior=values, **layout)
 
-    def _check_unadjusted(self) -> None:
-        if results_of(self).prediction is not self._unadjusted:
+    def _unadjusted(self) -> Prediction:
+        if self._contract.adjustments:
             raise InputError(
                 "The estimates were made to add up, so they are no longer the posterior's. Use the "
                 "fit from before that."
             )
+        return self._contract.results.prediction
 
-    def _facts(self) -> dict[str, Any]:
-        facts = super()._facts() | dict.fromkeys([*self._components, "Log-likelihood", "MSE"])
-        first = {label: facts.pop(label) for label in ("Formula", "Areas", "Variances")}
-        return first | self._about | facts
+    def _model_facts(self) -> dict[str, Any]:
+        return {"Variances": self._contract.variance_source, **self._about}
 
     def _table(self) -> pd.DataFrame:
         formats: dict[Hashable, str] = {"r_hat": "{:.3f}", "ess": "{:,.0f}"}
@@ -137,10 +147,8 @@ def sampling_fact(posterior: pd.DataFrame, shape: tuple[int, ...], seed: int) ->
 def sampling_notes(posterior: pd.DataFrame) -> Iterator[Note]:
     poor = (posterior["r_hat"] > WORST_R_HAT) | (posterior["ess"] < LEAST_EFFECTIVE)
     if poor.any():
-        yield Note(
-            f"The chains mixed poorly for {listing(posterior.index[poor])}: R-hat is up to "
-            f"{posterior['r_hat'].max():.3f}, and the effective sample size down to "
-            f"{posterior['ess'].min():,.0f}. They should be under {WORST_R_HAT} and over "
-            f"{LEAST_EFFECTIVE}. Ask for more draws=.",
-            serious=True,
+        yield POOR_MIXING(
+            parameters=listing(posterior.index[poor]),
+            r_hat=posterior["r_hat"].max(),
+            ess=posterior["ess"].min(),
         )

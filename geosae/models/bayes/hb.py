@@ -7,26 +7,34 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geosae.errors import InputError, check_choice, check_count, check_number
-from geosae.fits.attach import attach, takes_options_of
-from geosae.fits.fit import Internals
-from geosae.fits.summary import call_text
+from geosae.errors import InputError, check_choice, check_number
+from geosae.fits.attach import attach
+from geosae.fits.catalogue import Model
+from geosae.fits.columns import Part
+from geosae.fits.contract import Linear, by_method
 from geosae.inputs import frames
 from geosae.inputs.frames import Frame
-from geosae.models.area.fh import read_options
-from geosae.models.area.notes import graph_notes
 from geosae.models.area.problem import Problem
 from geosae.models.bayes.car import CarRecipe
-from geosae.models.bayes.fit import LEAST_DRAWS, BayesFit, exceedance
+from geosae.models.bayes.fit import BayesFit, exceedance
 from geosae.models.bayes.methods import HbProblem, check_kept
 from geosae.models.bayes.uncertain import VariancePrior
+from geosae.models.calls import fitter
+from geosae.models.notes import graph_notes
+from geosae.models.options import Bounds, Neighbours, Rows, Sampling, Variances
 from geosae.neighbours.graph import find_islands
-from geosae.neighbours.matrix import weights_matrix
 from geosae.tasks import serial_blas
 
-SHARED = ("var", "n", "smooth", "size", "zero_var", "missing", "lower", "seed", "name")
+EFFECTS = "independent", "car"
+PROBABILITY = Part(
+    "probability",
+    "probability that the value is above the threshold",
+    "",
+    "Posterior probability that the true value behind {} exceeds the chosen threshold",
+)
 
 
+@fitter
 def fit_hb(
     areas: pd.DataFrame,
     formula: str,
@@ -53,6 +61,8 @@ def fit_hb(
 
     Parameters
     ----------
+    areas, formula
+        As in :func:`geosae.fit_fh`.
     effects
         ``"independent"``, or ``"car"`` for conditional autoregressive effects between the
         neighbours that ``weights`` gives. Their ρ has a uniform prior.
@@ -67,26 +77,25 @@ def fit_hb(
     draws, seed
         Of the sampler that uncertain variances need, and of ``to_arviz``. With known variances
         the posterior is found by quadrature, and these change no estimate.
-
-    The other parameters are those of :func:`geosae.fit_sfh`.
     """
-    given = dict(locals())
-    spatial = check_choice("effects", effects, ("independent", "car")) == "car"
+    spatial = check_choice("effects", effects, EFFECTS) == "car"
     if not spatial and not (isinstance(weights, str) and (weights, islands) == ("queen", "keep")):
         raise InputError('weights= and islands= are for spatial effects. Pass effects="car" too.')
-    islands = check_choice("islands", islands, ("keep", "nearest"))
-    draws = check_count("draws", draws, LEAST_DRAWS)
+    neighbours = Neighbours(weights=weights, islands=islands)
+    sampling = Sampling(draws=draws, seed=seed)
+    variances = Variances(var=var, n=n, smooth=smooth, zero_var=zero_var)
+    bounds, rows = Bounds(lower=lower), Rows(size=size, missing=missing, name=name)
     with serial_blas:
-        problem = Problem(areas, formula, read_options("fh", {key: given[key] for key in SHARED}))
+        problem = Problem(areas, formula, variances, bounds, rows)
         limit = _read_threshold(areas, threshold)
         scale = problem.data.scale if prior_scale is None else prior_scale
         priors = {"prior_scale": check_number("prior_scale", scale, positive=True)}
-        variances = None
+        uncertain = None
         if uncertain_var:
             priors["prior_plots"] = check_number("prior_plots", prior_plots, positive=True)
-            variances = _variance_prior(problem, prior_plots)
-            check_kept(draws, len(areas))
-        graph = weights_matrix(areas, weights, islands) if spatial else None
+            uncertain = _variance_prior(problem, prior_plots)
+            check_kept(sampling.draws, len(areas))
+        graph = neighbours.matrix(areas) if spatial else None
         if graph is not None and len(areas) > 50 and graph.nnz > len(areas) ** 2 / 2:
             raise InputError(
                 "These weights link most areas to each other, and CAR effects count every link "
@@ -95,11 +104,11 @@ def fit_hb(
         links = graph if graph is not None and graph.nnz else None
         taken = ("sigma2", "rho", "chain", "draw", name)
         labels = [f"beta_{term}" if term in taken else term for term in problem.design.names]
-        task = HbProblem(problem.data, links, scale, labels, draws, seed)
-        found = task.solve(variances)
+        task = HbProblem(problem.data, links, scale, labels, sampling.draws, sampling.seed)
+        found = task.solve(uncertain)
         state = task.model().state(found.data, found.centre)
         recipe = CarRecipe(found.data, links, state.sigma2, state.rho)
-        mixture, prediction = task.in_units(found, problem.options.lower)
+        mixture, prediction = task.in_units(found, bounds.lower)
 
     if uncertain_var:
         sample, data = problem.sample, problem.data
@@ -107,31 +116,38 @@ def fit_hb(
         source = f"{sample.source}, as a prior worth {prior_plots:g} plots"
         problem.sample = replace(sample, variance=sample.variance * change, source=source)
     notes = [*found.notes, *([] if graph is None else graph_notes(areas, graph))]
-    results = problem.results(prediction, notes, None if graph is None else find_islands(graph))
-    fields = problem.fields(results, state.coefficients, state.root) | {
+    island = None if graph is None else find_islands(graph)
+    sigma2 = float(found.table["mean"]["sigma2"])
+    rho = float(found.table["mean"].get("rho", 0.0)) if spatial else None
+    known = prediction.only(problem.design.complete)
+    kind = "Fay-Herriot" + " with CAR effects" * spatial
+    contract = replace(
+        problem.contract("hb", "bayes", prediction, notes, island),
+        title=by_method(kind, "bayes"),
+        heading=f"Bayesian {kind}",
+        components={"sigma2": sigma2} | ({} if rho is None else {"rho": rho}),
+        mse_source="posterior variance",
+        linear=Linear(recipe, state.objective),
+    )
+    further = {} if limit is None else {"prob": exceedance(mixture, known, limit)}
+    fields = problem.fields(contract, state.coefficients, state.root, **further) | {
         "params": pd.Series(found.coefficients.mean, problem.design.names),
         "bse": pd.Series(np.sqrt(found.coefficients.variance), problem.design.names),
     }
-    if limit is not None:
-        fields["estimates"][f"{name}_prob"] = exceedance(mixture, results.prediction, limit)
     return BayesFit(
         **fields,
         method="bayes",
-        sigma2=float(found.table["mean"]["sigma2"]),
-        rho=float(found.table["mean"].get("rho", 0.0)) if spatial else None,
+        sigma2=sigma2,
+        rho=rho,
         loglik=np.nan if uncertain_var else problem.loglik(state),
         posterior=found.table,
         priors=priors,
         _mixture=mixture,
-        _unadjusted=results.prediction,
         _draws=found.draws,
         _about={"Prior": f"half-Student on sigma, of scale {scale:.4g}", "Posterior": found.method},
-        _internals=Internals(recipe, state.objective, False, "posterior variance"),
-        _call=call_text(fit_hb, **given),
     )
 
 
-@takes_options_of(fit_hb)
 def hb(areas: Frame, formula: str, **options: Any) -> Frame:
     """Append hierarchical Bayes estimates. This is :func:`fit_hb`, and then attach.
 
@@ -140,6 +156,18 @@ def hb(areas: Frame, formula: str, **options: Any) -> Frame:
     adds ``_prob``.
     """
     return attach(areas, fit_hb(areas, formula, **options))
+
+
+Model(
+    name="hb",
+    title="Bayesian Fay-Herriot",
+    label="hierarchical Bayes",
+    inputs="areas",
+    fit=fit_hb,
+    append=hb,
+    choices={"effects": EFFECTS},
+    parts={"prob": PROBABILITY},
+).add()
 
 
 def _read_threshold(areas: pd.DataFrame, threshold: Any) -> np.ndarray | float | None:

@@ -1,8 +1,6 @@
 """The two ways to the Fay-Herriot posterior, with its parameters labelled and in their units."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,11 +9,12 @@ from scipy import sparse
 from geosae.algebra.regression import Regression, squared_lengths
 from geosae.errors import InputError
 from geosae.fits.covariance import Covariance, MixedCovariance, ModelCovariance
+from geosae.fits.notes import REMARK, Kind, Note
 from geosae.fits.prediction import Prediction
-from geosae.models.area.notes import Note
 from geosae.models.bayes.area_posterior import AreaModel, Grid, integrate
 from geosae.models.bayes.car import CarRecipe
 from geosae.models.bayes.fit import (
+    Drawable,
     Draws,
     draws_table,
     mixture_prediction,
@@ -24,12 +23,15 @@ from geosae.models.bayes.fit import (
 )
 from geosae.models.bayes.mixture import Mixture
 from geosae.models.bayes.uncertain import CHAINS, VariancePrior, sample_chains
+from geosae.storing import stored
 from geosae.tasks import progress_bar, serial_blas
 
 MOST_KEPT_NUMBERS = 100_000_000
-OWN_VARIANCES = (
+OWN_VARIANCES = Kind(
+    "own_variances",
+    REMARK,
     "Each sampling variance follows its area's own plots in part. If the plots are skewed or often "
-    "zero, low estimates then get too much weight; a higher prior_plots= guards against that."
+    "zero, low estimates then get too much weight; a higher prior_plots= guards against that.",
 )
 
 
@@ -45,11 +47,12 @@ class Posterior:
     centre: np.ndarray
     spread: np.ndarray
     data: Regression
-    draws: Callable[[], Draws]
+    draws: Drawable
     method: str  # for the summary
     notes: tuple[Note, ...] = ()
 
 
+@stored("hb_problem")
 @dataclass(frozen=True)
 class HbProblem:
     """``names`` are those of the coefficients, and ``prior_scale`` is in the response's units."""
@@ -77,7 +80,7 @@ class HbProblem:
         table = pd.DataFrame(coefficients.summary(), self.names)
         table = pd.concat([table, pd.DataFrame(rows, table.columns).T])
         method = f"by quadrature on {len(grid.weights):,} points"
-        draws = partial(self._grid_draws, grid)
+        draws = GridDraws(self, grid)
         return Posterior(
             areas, coefficients, table, grid.mean, grid.covariance, self.data, draws, method
         )
@@ -94,9 +97,9 @@ class HbProblem:
             points.mean(axis=0),
             np.atleast_2d(np.cov(points.T)),
             self.data.with_precision(chains.precision),
-            partial(Draws, *kept),
+            kept,
             sampling_fact(table, chains.points.shape, self.seed),
-            (*sampling_notes(table), Note(OWN_VARIANCES)),
+            (*sampling_notes(table), OWN_VARIANCES()),
         )
 
     def in_units(self, found: Posterior, lower: float | None) -> tuple[Mixture, Prediction]:
@@ -139,12 +142,24 @@ class HbProblem:
         values = np.where(self.data.exact, self.data.direct, self.data.values_in_units(areas))
         return Draws(by_name | self._components(model, points), values)
 
-    def _grid_draws(self, grid: Grid) -> Draws:
+    def grid_draws(self, grid: Grid) -> Draws:
         model, count = self.model(), -(-self.draws // CHAINS) * CHAINS
         check_kept(count, len(self.data.y))
         with serial_blas:
             rows = grid.draws(model, self.data, count, self.seed)
         return self._labelled(model, *(part.reshape(CHAINS, -1, part.shape[1]) for part in rows))
+
+
+@stored("grid_draws")
+@dataclass(frozen=True)
+class GridDraws:
+    """They are made only when asked for, since the estimates need none."""
+
+    problem: HbProblem
+    grid: Grid
+
+    def drawn(self) -> Draws:
+        return self.problem.grid_draws(self.grid)
 
 
 def check_kept(draws: int, areas: int) -> None:

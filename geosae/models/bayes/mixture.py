@@ -7,11 +7,13 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from geosae.algebra.regression import qr_triangle
+from geosae.storing import stored
 
 # The means move with a few parameters, so a few directions hold what the quantities share.
 SHARED_DIRECTIONS = 12
 
 
+@stored("mixture")
 @dataclass(frozen=True)
 class Mixture:
     """A row for each component and a column for each quantity. The weights add up to 1."""

@@ -19,8 +19,10 @@ from geosae.algebra.cholesky import Pattern
 from geosae.algebra.regression import Regression
 from geosae.algebra.sparse_blup import SparseBlup
 from geosae.models.area.sar_likelihood import SarStructure
+from geosae.storing import stored
 
 
+@stored("spacetime_components")
 class Components(NamedTuple):
     sigma2: float
     rho: float
@@ -28,6 +30,7 @@ class Components(NamedTuple):
     rho_time: float  # φ
 
 
+@stored("panel")
 @dataclass(frozen=True)
 class Panel:
     """Each row's area, and its time in whole periods, of which a step of φ has ``stride``.
@@ -150,6 +153,7 @@ class SpaceTimeState(SparseBlup):
         return np.array(twice) / 2
 
 
+@stored("spacetime_recipe")
 @dataclass(frozen=True)
 class SpaceTimeRecipe:
     data: Regression

@@ -13,6 +13,7 @@ from geosae.inputs import frames, geometry
 from geosae.inputs.groups import read_groups
 from geosae.inputs.ids import id_column, match_ids
 from geosae.inputs.times import read_times
+from geosae.models.options import Neighbours
 from geosae.models.spacetime.likelihood import Panel
 from geosae.neighbours.matrix import labels_of, weights_matrix
 
@@ -32,8 +33,7 @@ def read_panel(
     on: Hashable,
     time: Hashable,
     sampled: np.ndarray,
-    weights: Any,
-    islands: str,
+    neighbours: Neighbours,
     regular: bool,
 ) -> LongTable:
     """The areas are in the order in which they first appear. ``regular`` times are on a grid."""
@@ -52,11 +52,11 @@ def read_panel(
 
     first = np.unique(area, return_index=True)[1]
     ids = pd.Index(id_column(table, on, "rows").iloc[first], name=on)
-    if weights is None:
+    if neighbours.weights is None:
         areas, links = pd.DataFrame(index=ids), sparse.csr_array((len(ids), len(ids)))
     else:
-        areas, weights = _neighbours(table, area, first, ids, weights)
-        links = weights_matrix(areas, weights, islands)
+        areas, weights = _neighbours(table, area, first, ids, neighbours.weights)
+        links = weights_matrix(areas, weights, neighbours.islands)
     return LongTable(Panel(area, period, links, stride), areas, stride * length)
 
 

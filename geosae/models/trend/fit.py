@@ -2,25 +2,68 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from geosae.errors import InputError, check_number
+from geosae.fits.columns import Part
+from geosae.fits.contract import Contract, by_method
+from geosae.fits.making import fit_fields, with_call
+from geosae.fits.notes import Note
+from geosae.fits.quantity import Quantity
 from geosae.fits.results import Results, interval_columns
 from geosae.inputs import frames
-from geosae.models.area.notes import Note, warn_of
 from geosae.models.bayes.fit import BayesFit, mixture_prediction
 from geosae.models.bayes.mixture import Mixture
 from geosae.models.trend.model import LineMixture
+from geosae.models.trend.notes import EXTRAPOLATED
 from geosae.models.trend.visits import Record
+from geosae.storing import stored
 from geosae.survey.means import Hajek
 from geosae.survey.plot_means import plot_means
 
 SLOPE = np.array([0.0, 1.0])
+TITLE, YEARLY = "Trend of plots", "{} a year"
+PARTS = {
+    "slope": Part(
+        "difference",
+        "slope of {}",
+        YEARLY,
+        "Yearly change in {}",
+        "Change a year",
+        (
+            "The change in a year",
+            "The slope of each area's line. The table of areas has its interval.",
+        ),
+    ),
+    "slope_rmse": Part(
+        "error",
+        "RMSE of the slope of {}",
+        YEARLY,
+        "Root mean squared error of the yearly change in {}",
+    ),
+    **{
+        f"slope_{part}": Part(
+            "difference",
+            f"{end} 95% limit of the slope of {{}}",
+            YEARLY,
+            f"{end.capitalize()} end of the 95% interval of the yearly change in {{}}",
+            heading,
+        )
+        for part, end, heading in [("lo", "lower", "95% from"), ("hi", "upper", "to")]
+    },
+    "slope_prob": Part(
+        "probability",
+        "probability of an increase",
+        "",
+        "Probability that the yearly change in {} is an increase",
+    ),
+}
 
 
+@stored("trends")
 @dataclass(frozen=True)
 class Trends:
     """In the response's units, with intercepts at the first time."""
@@ -41,14 +84,21 @@ class Trends:
         first, last = self.record.time.min(), self.record.time.max()
         return {"forecast": years > last, "backcast": years < np.floor(first)}
 
-    def fields(self, name: str, response: str, year: float) -> dict[str, Any]:
-        """What a fit holds for one year, with a warning for each serious note."""
+    def direct(self, year: float) -> tuple[np.ndarray, np.ndarray]:
+        """The plain means of one year's visits, and their variances."""
+        record = self.record
+        then = np.floor(record.time) == np.floor(year)
+        return plot_means(record.y[then], record.area[then], len(self.labels))
+
+    def fields(
+        self, name: str, method: str, quantity: Quantity, components: dict[str, float], year: float
+    ) -> dict[str, Any]:
+        """What a fit holds for one year, with a warning for each serious note on its values."""
         record, size, row = self.record, len(self.labels), self.rows(np.array(year))
         mixture, sizes = self.areas.along(row), record.region.sizes
         shared = np.hstack([row @ self.shared, mixture.shared()])
         prediction = mixture_prediction(mixture, self.lower, shared).only(self.complete)
-        then = np.floor(record.time) == np.floor(year)
-        direct, variance = plot_means(record.y[then], record.area[then], size)
+        direct, variance = self.direct(year)
         flags = {
             "no_predictor": ~self.complete,
             "unsampled": np.bincount(record.area, minlength=size) == 0,
@@ -56,37 +106,28 @@ class Trends:
         outside = self.outside(np.full(size, year))
         notes = list(self.notes)
         if any(beyond.any() for beyond in outside.values()):
-            text = (
-                f"{year:g} is outside the years of the visits. Its estimates take each line to go "
-                "on straight, and their intervals do not allow for a change of course."
-            )
-            notes.insert(0, Note(text))
-        results = Results(
-            prediction,
-            direct,
-            variance,
-            frames.flags(**flags, **outside),
-            sizes,
-            False,
-            np.ones(size) if sizes is None else sizes,
-            tuple(notes),
+            notes.insert(0, EXTRAPOLATED(year=year))
+        flagged = frames.flags(**flags, **outside)
+        results = Results(prediction, direct, variance, flagged, sizes, False, sizes, tuple(notes))
+        contract = Contract(
+            model_name="trend",
+            title=by_method(TITLE, method),
+            heading=f"{TITLE}, {year:g}",
+            quantity=replace(quantity, given=direct, year=year),
+            results=results,
+            components=components,
+            observations=len(record.y),
+            evidence=f"{len(record.y)} visits",
         )
-        by_value = list(results.value_notes(self.labels, False, signed=bool((record.y < 0).any())))
-        warn_of(name, by_value)
-        estimates = results.columns(name, self.labels.index)
-        for part, values in slope_columns(self.areas.along(SLOPE)).items():
-            column = f"{name}_slope" + f"_{part}" * (part != "eblup")
-            estimates[column] = np.where(self.complete, values, np.nan)
-        return {
-            "year": year,
-            "estimates": estimates,
-            "sampling_var": pd.Series(variance, self.labels.index),
-            "notes": tuple(note.text for note in [*by_value, *notes]),
-            "_response": pd.Series(direct, name=response),
-            "_results": results,
-            "_mixture": mixture,
-            "_unadjusted": prediction,
+        signed = bool((record.y < 0).any())
+        slopes = {
+            "slope" + f"_{part}" * (part != "eblup"): np.where(self.complete, values, np.nan)
+            for part, values in slope_columns(self.areas.along(SLOPE)).items()
         }
+        fields = fit_fields(
+            self.labels, name, contract, further=slopes, new_notes=(), signed=signed
+        )
+        return fields | {"year": year, "_mixture": mixture}
 
 
 def slope_columns(slopes: Mixture, times: float = 1.0) -> dict[str, np.ndarray]:
@@ -95,6 +136,7 @@ def slope_columns(slopes: Mixture, times: float = 1.0) -> dict[str, np.ndarray]:
     return {part: times * values for part, values in columns.items()} | {"prob": slopes.exceeds(0)}
 
 
+@stored("trend_fit")
 @dataclass(frozen=True, eq=False, repr=False)
 class TrendFit(BayesFit):
     """What :func:`geosae.fit_trend` returns.
@@ -113,33 +155,13 @@ class TrendFit(BayesFit):
     year: float = field(kw_only=True)
     components: pd.Series = field(kw_only=True)
     _trends: Trends = field(kw_only=True)
-    _reads_response: ClassVar[bool] = False
-    _optional_parts: ClassVar[tuple[str, ...]] = tuple(
-        f"slope{part}" for part in ("", "_rmse", "_lo", "_hi", "_prob")
-    )
 
     @property
     def years(self) -> tuple[float, float]:
         return float(self._trends.record.time.min()), float(self._trends.record.time.max())
 
-    @property
-    def _observations(self) -> int:
-        return len(self._trends.record.y)
-
-    @property
-    def _components(self) -> dict[str, float]:
-        return {str(name): value for name, value in self.components.items()}
-
-    @property
-    def _evidence(self) -> str:
-        return f"{self._observations} visits"
-
-    @property
-    def _model(self) -> tuple[str, str]:
-        return "trend", "Trend of plots"
-
-    def __repr__(self) -> str:
-        return f"<{self._title}: {self.formula}, {self._evidence}>"
+    def _extent(self) -> str:
+        return self._contract.evidence
 
     def predict(
         self, years: Iterable[float] | float | None = None, *, total: bool = False
@@ -199,18 +221,15 @@ class TrendFit(BayesFit):
 
     def at(self, year: float, *, name: str | None = None) -> "TrendFit":
         """The same fit with the areas' estimates for another year, to attach or to aggregate."""
-        self._check_unadjusted()
+        self._unadjusted()
         name, year = (
             frames.check_prefix(self.name if name is None else name),
             check_number("year", year),
         )
-        fields = self._trends.fields(name, str(self._response.name), year)
-        return replace(
-            self,
-            name=name,
-            _call=f"{self._call}\nfit = fit.at({year:.15g}, name={name!r})",
-            **fields,
-        )
+        own = self._contract
+        fields = self._trends.fields(name, self.method, own.quantity, own.components, year)
+        call = f"{own.call}\nfit = fit.at({year:.15g}, name={name!r})"
+        return with_call(replace(self, **fields), call)
 
     def _region(self) -> LineMixture:
         trends = self._trends
@@ -228,10 +247,8 @@ class TrendFit(BayesFit):
         return float(sizes.sum()) if total and sizes is not None else 1.0
 
     def _facts(self) -> dict[str, Any]:
-        facts, trends = super()._facts(), self._trends
-        facts = facts | {"Variances": None, "Total": None, "Areas": None}
-        if self.method == "reml":
-            facts["Log-likelihood"] = self._likelihood_text
+        facts, trends = super()._facts() | {"Total": None, "Areas": None}, self._trends
+        facts["Log-likelihood"] = self._likelihood_text
         if trends.region is not None and trends.complete.all():
             slope = self.slope()
             facts["Slope"] = (

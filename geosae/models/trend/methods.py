@@ -1,17 +1,20 @@
 """The two ways to fit a trend, from checked visits to lines and parameters in their units."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from geosae.errors import InputError, check_number
-from geosae.models.area.notes import Note
+from geosae.fits.notes import REMARK, Note
 from geosae.models.bayes.fit import draws_table, sampling_fact, sampling_notes
+from geosae.models.notes import NOT_CONVERGED
+from geosae.models.options import Sampling
 from geosae.models.trend.lines import Visits
 from geosae.models.trend.model import Fitted, LineMixture, Priors, TrendModel
+from geosae.models.trend.notes import SINGULAR
 from geosae.models.trend.visits import Record
 
 # The paper's priors in m³/ha, over the standard deviation of its visits, which is 60 m³/ha.
@@ -58,12 +61,12 @@ class TrendProblem:
         notes = list(self._reml_notes(roots / deviation, converged))
         return Estimated(fitted, table, notes, loglik - len(self.record.y) * np.log(self.scale))
 
-    def by_bayes(self, given: Any, draws: int, seed: int) -> Estimated:
-        priors = self._read_priors(given)
+    def by_bayes(self, given: Any, sampling: Sampling) -> Estimated:
+        priors, seed = self._read_priors(given), sampling.seed
         pairs = np.array([priors[key] for key in COEFFICIENTS]) - [[self.centre, 0], [0, 0]]
         centre, deviations = pairs.T / self.scale
         standard = Priors(centre, deviations, priors["scale"] / self.scale)
-        fitted, chains = self.model.bayes(standard, draws, seed)
+        fitted, chains = self.model.bayes(standard, sampling.draws, seed)
         kept = self._line_draws(fitted, chains.shape[:2], seed)
         kept |= self._components(self.model.roots_of(chains), np.exp(chains[..., -1]))
         table = draws_table(kept)
@@ -118,15 +121,11 @@ class TrendProblem:
 
     def _reml_notes(self, roots: np.ndarray, converged: bool) -> Iterator[Note]:
         if not converged:
-            yield Note('The search for the variances did not converge. Try method="bayes".', True)
+            yield NOT_CONVERGED(what="the variances", advice='Try method="bayes".')
         for level, root in zip(self.levels, roots, strict=True):
             if np.linalg.svd(root)[1].min() < 1e-3:
-                yield Note(
-                    f"Of the {level} effects, a variance is estimated at zero or the correlation "
-                    "at ±1. REML takes that as known, so its RMSEs may be too small; "
-                    'method="bayes" does not.',
-                    serious=level == self.record.region.names[0],
-                )
+                note = SINGULAR(level=level)
+                yield note if level == self.record.region.names[0] else replace(note, level=REMARK)
 
 
 def _square_root(covariance: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from geosae.models.bayes import sampler
 from geosae.models.bayes.area_posterior import half_student
 from geosae.models.bayes.mixture import Mixture, leading_columns
 from geosae.models.trend.lines import Lines, LinesState, Visits
+from geosae.storing import stored
 
 MOST_COMPONENTS, COMPONENT_NUMBERS = 1_200, 2_000_000
 FARTHEST = 12.0  # in log deviations
@@ -29,6 +30,7 @@ class Priors(NamedTuple):
     scale: float
 
 
+@stored("line_mixture")
 @dataclass(frozen=True)
 class LineMixture:
     """Intercepts and slopes, by equally likely component and by line."""

@@ -1,26 +1,33 @@
 """Trends and forecasts from repeated visits to plots, on frames."""
 
-from collections.abc import Hashable, Iterator, Mapping
-from functools import partial
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from geosae.errors import InputError, check_choice, check_count, check_number, listing
-from geosae.fits.attach import attach, takes_options_of
-from geosae.fits.summary import call_text
+from geosae.errors import InputError, check_choice, check_number
+from geosae.fits.attach import attach
+from geosae.fits.catalogue import Model
+from geosae.fits.notes import warn_of
+from geosae.fits.quantity import Quantity
 from geosae.formulas.formula import quoted
 from geosae.inputs import frames
 from geosae.inputs.frames import Frame
-from geosae.models.area.notes import Note, coverage_notes, warn_of
-from geosae.models.bayes.fit import LEAST_DRAWS, Draws
-from geosae.models.trend.fit import TrendFit, Trends
+from geosae.models.bayes.fit import Draws
+from geosae.models.calls import fitter
+from geosae.models.options import Bounds, Rows, Sampling
+from geosae.models.trend.fit import PARTS, TITLE, TrendFit, Trends
 from geosae.models.trend.methods import COEFFICIENTS, FIXED, REGION, Estimated, TrendProblem
+from geosae.models.trend.notes import design_notes, findings
 from geosae.models.trend.visits import Record, read_visits
 from geosae.tasks import serial_blas
 
+METHODS = "bayes", "reml"
 
+
+@fitter
 def fit_trend(
     plots: pd.DataFrame,
     y: Hashable,
@@ -49,6 +56,8 @@ def fit_trend(
     ----------
     plots
         One row a visit, with 0 where there was nothing to measure.
+    y
+        The column of the response.
     time, plot
         The columns of the visit's year or date, and of the id that a plot keeps over its visits.
     strata, stratum_size
@@ -64,22 +73,21 @@ def fit_trend(
         Any of ``"intercept"`` and ``"slope"``, each the mean and the standard deviation of a normal
         prior, and ``"scale"``, that of the half-Student prior of every standard deviation. The
         defaults are the paper's, moved to the response's mean and spread.
-    draws, seed
-        How many draws the sampler keeps.
+    missing
+        ``"skip"`` leaves out visits that lack a value.
     """
-    call = call_text(fit_trend, **locals())
-    method, name = check_choice("method", method, ("bayes", "reml")), frames.check_prefix(name)
-    draws, seed = check_count("draws", draws, LEAST_DRAWS), check_count("seed", seed, 0)
-    lower = None if lower is None else check_number("lower", lower)
+    method = check_choice("method", method, METHODS)
+    rows = Rows(size=size, missing=missing, name=name)
+    sampling, lower = Sampling(draws=draws, seed=seed), Bounds(lower=lower).lower
     if priors is not None and method == "reml":
         raise InputError('REML has no priors. Drop priors=, or pass method="bayes".')
     record = read_visits(
-        plots, y, time, plot, areas, on, strata, stratum_size, stratum_weights, size, missing
+        plots, y, time, plot, areas, on, strata, stratum_size, stratum_weights, size, rows.missing
     )
     year = float(record.time.max()) if year is None else check_number("year", year)
     problem = TrendProblem(record)
     with serial_blas:
-        found = problem.by_reml() if method == "reml" else problem.by_bayes(priors, draws, seed)
+        found = problem.by_reml() if method == "reml" else problem.by_bayes(priors, sampling)
 
     labels = pd.DataFrame(index=pd.RangeIndex(1) if areas is None else areas.index)
     if (ids := None if areas is None else frames.likely_ids(areas)) is not None:
@@ -89,11 +97,13 @@ def fit_trend(
     fixed = problem.joint(found.fitted, FIXED).along(np.eye(2))
     posterior = _posterior(pd.DataFrame(fixed.summary(), COEFFICIENTS), found.table)
     residual = posterior.loc["sd_residual"].fillna(0)
+    components = posterior["mean"].drop(COEFFICIENTS).rename(None)
+    frame = labels if areas is None else areas
+    quantity = replace(Quantity.of_plots(frame, plots, str(y), trends.direct(year)[0]), ids=ids)
     return TrendFit(
-        **trends.fields(name, str(y), year),
+        **trends.fields(name, method, quantity, components.to_dict(), year),
         formula=f"{quoted(str(y))} ~ {quoted(str(time))}",
         method=method,
-        name=name,
         params=pd.Series(fixed.mean, COEFFICIENTS),
         bse=pd.Series(np.sqrt(fixed.variance), COEFFICIENTS),
         sigma2=float(residual["mean"] ** 2 + residual["sd"] ** 2),
@@ -101,18 +111,13 @@ def fit_trend(
         loglik=found.loglik,
         posterior=posterior,
         priors=found.priors,
-        components=posterior["mean"].drop(COEFFICIENTS).rename(None),
+        components=components,
         _trends=trends,
-        _draws=None if found.draws is None else partial(Draws, found.draws),
+        _draws=None if found.draws is None else Draws(found.draws),
         _about={"Visits": _layout(record), "Posterior": found.sampling},
-        _variance_source="",
-        _smoothed=False,
-        _ids=ids,
-        _call=call,
     )
 
 
-@takes_options_of(fit_trend, but=("areas", "stratum_size"))
 def trend(areas: Frame, plots: pd.DataFrame, y: Hashable, **options: Any) -> Frame:
     """Append each area's trend. This is :func:`fit_trend`, with its options, and then attach.
 
@@ -124,6 +129,22 @@ def trend(areas: Frame, plots: pd.DataFrame, y: Hashable, **options: Any) -> Fra
     return attach(areas, fit_trend(plots, y, areas=areas, **options))
 
 
+Model(
+    name="trend",
+    title=TITLE,
+    label="trend",
+    inputs="visits",
+    fit=fit_trend,
+    append=trend,
+    choices={"method": METHODS},
+    parts=PARTS,
+    no_direct_totals="A trend has no direct totals to meet: one year's visits are too few, and "
+    "not weighted by strata. Pass that year's totals=.",
+    about_coefficients="Of a typical plot's line, and not of the region's",
+    findings=findings,
+).add(hidden=("areas", "stratum_size"))
+
+
 def _trends(
     problem: TrendProblem, found: Estimated, labels: pd.DataFrame, lower: float | None
 ) -> Trends:
@@ -133,7 +154,7 @@ def _trends(
     if record.region.names[0] == "area":
         own, shared = problem.in_units(fitted.groups), problem.to_units @ fitted.shared
         complete &= record.region.shares.any(axis=1)
-    notes = *found.notes, *_design_notes(record, labels, complete)
+    notes = *found.notes, *design_notes(record, labels, complete)
     region = None if record.region.weights is None else whole
     return Trends(record, labels, own, shared, region, complete, lower, notes)
 
@@ -152,24 +173,3 @@ def _layout(record: Record) -> str:
         f"{len(record.y):,} to {record.plot.max() + 1:,} plots, {span}"
         + f", in {groups}" * bool(groups)
     )
-
-
-def _design_notes(record: Record, labels: pd.DataFrame, complete: np.ndarray) -> Iterator[Note]:
-    region = record.region
-    if record.plot.max() + 1 == len(record.y):
-        yield Note(
-            "No plot has two visits, so the slope rests on different plots in different years. If "
-            "plots were visited again, plot= must name an id that they keep, and not the visit's.",
-            serious=True,
-        )
-    if region.unsampled_strata:
-        yield Note(
-            f"The strata {listing(region.unsampled_strata)} have no plot. They are predicted as "
-            "typical strata; merge each with one that is like it.",
-            serious=True,
-        )
-    if region.names[0] == "area":
-        sampled = np.bincount(record.area, minlength=len(labels)) > 0
-        yield from coverage_notes(labels, sampled, complete, "plots")
-    if "stratum" not in region.names:
-        yield Note("There are no strata, so every plot is taken to stand for as much land.")

@@ -12,6 +12,7 @@ from geosae.inputs import frames
 from geosae.inputs.groups import read_groups
 from geosae.inputs.sizes import read_sizes, refuse_totals, relative_sizes
 from geosae.inputs.times import read_times
+from geosae.storing import stored
 from geosae.survey.classes import read_classes
 from geosae.survey.sample import Sample, read_sample, refuse_overlaps
 
@@ -20,6 +21,7 @@ MOST_CROSSED_STRATA = 100
 NO_CHANGE = 1e-5
 
 
+@stored("trend_region")
 class Region(NamedTuple):
     """What the region is made of: its areas, or else its strata."""
 
@@ -32,6 +34,7 @@ class Region(NamedTuple):
     unsampled_strata: list[str]
 
 
+@stored("visits")
 @dataclass(frozen=True)
 class Record:
     """By visit in the fit. ``area`` is 0 throughout if there is one region."""

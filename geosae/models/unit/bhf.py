@@ -3,33 +3,42 @@
 from collections.abc import Hashable
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from geosae.errors import InputError, check_choice, check_count, check_number
-from geosae.fits.attach import attach, takes_options_of
+from geosae.errors import InputError, check_choice, check_number
+from geosae.fits.attach import attach
+from geosae.fits.catalogue import Model
+from geosae.fits.contract import Contract, Residuals, by_method
 from geosae.fits.fit import Fit
+from geosae.fits.making import fit_fields
+from geosae.fits.notes import coverage_notes
 from geosae.fits.prediction import Z_95, assembled
+from geosae.fits.quantity import Quantity
 from geosae.fits.results import Results
-from geosae.fits.summary import call_text
 from geosae.inputs import frames
 from geosae.inputs.frames import Frame
 from geosae.inputs.sizes import read_sizes, refuse_totals, relative_sizes
-from geosae.models.area.notes import coverage_notes, mse_source, warn_of
-from geosae.models.options import LEAST_ROUNDS
+from geosae.models.calls import fitter
+from geosae.models.options import Bounds, Errors, Rows
 from geosae.models.unit import nested_mse
 from geosae.models.unit.inputs import read_targets, relative_variances, standardise
 from geosae.models.unit.nested_error import NestedError
 from geosae.models.unit.nested_mse import SECOND_ORDER
 from geosae.models.unit.notes import solution_notes, spread_notes
+from geosae.storing import stored
 from geosae.survey.plot_means import plot_means
 from geosae.survey.predictors import area_means, check_estimable, read_formula
 from geosae.survey.sample import read_sample, refuse_overlaps
 from geosae.tasks import serial_blas
 
+TITLE = "Battese-Harter-Fuller"
+METHODS, MSES = ("reml", "ml"), (*SECOND_ORDER, "integrated", "bootstrap")
 
+
+@stored("unit_fit")
 @dataclass(frozen=True, eq=False, repr=False)
 class UnitFit(Fit):
     """What :func:`geosae.fit_bhf` returns: a :class:`geosae.Fit` with two more attributes.
@@ -45,31 +54,14 @@ class UnitFit(Fit):
 
     sigma2_e: float = field(kw_only=True)
     residuals: pd.DataFrame = field(kw_only=True)
-    _mse_source: str = field(kw_only=True)
-    _reads_response: ClassVar[bool] = False
-
-    @property
-    def _observations(self) -> int:
-        return len(self.residuals)
-
-    @property
-    def _components(self) -> dict[str, float]:
-        return {"sigma2": self.sigma2, "sigma2_e": self.sigma2_e}
-
-    @property
-    def _evidence(self) -> str:
-        return f"{self._observations} plots"
-
-    @property
-    def _model(self) -> tuple[str, str]:
-        return "bhf", "Battese-Harter-Fuller"
 
     def _facts(self) -> dict[str, Any]:
         facts = super()._facts()
         facts["Areas"] += f", with {len(self.residuals):,} plots"
-        return facts | {"MSE": self._mse_source}
+        return facts
 
 
+@fitter
 def fit_bhf(
     areas: pd.DataFrame,
     plots: pd.DataFrame,
@@ -94,7 +86,7 @@ def fit_bhf(
 
     Parameters
     ----------
-    formula, on
+    areas, plots, formula, on
         As in :func:`geosae.greg`: the areas hold each predictor's mean under its name in the
         plots, or as ``<predictor>_mean``.
     method
@@ -110,8 +102,6 @@ def fit_bhf(
         ``"analytic"`` (Prasad and Rao), ``"area_specific"`` (its third term from the area's own
         residual), ``"area_blend"`` (halfway between those), ``"integrated"`` or ``"bootstrap"``.
 
-    The other parameters are those of :func:`geosae.fit_fh`.
-
     Examples
     --------
     >>> plots = pd.DataFrame({"id": [1, 1, 2, 2, 3, 3], "y": [-1, 3, 3, 7, 7, 11]})
@@ -119,13 +109,11 @@ def fit_bhf(
     >>> round(fit.sigma2, 6), fit.estimates["bhf_eblup"].round(6).tolist()
     (12.0, [2.0, 5.0, 8.0, 5.0])
     """
-    call = call_text(fit_bhf, **locals())
-    parsed, name = read_formula(formula), frames.check_prefix(name)
-    method = check_choice("method", method, ("reml", "ml"))
-    kind = check_choice("mse", mse, (*SECOND_ORDER, "integrated", "bootstrap"))
-    adjust = check_choice("boundary", boundary, ("adjust", "keep")) == "adjust"
-    rounds, seed = check_count("rounds", rounds, LEAST_ROUNDS), check_count("seed", seed, 0)
-    lower = None if lower is None else check_number("lower", lower)
+    parsed, rows = read_formula(formula), Rows(size=size, missing=missing, name=name)
+    method, lower = check_choice("method", method, METHODS), Bounds(lower=lower).lower
+    errors = Errors(
+        kinds=MSES, boundary=boundary, mse=mse, rounds=rounds, seed=seed, executor=executor
+    )
     if check_number("var_power", var_power) != 1 and var_by is None:
         raise InputError("var_power= is the power of the column that var_by= names. Name one.")
     if var_by == parsed.response:
@@ -136,11 +124,11 @@ def fit_bhf(
     refuse_totals(size)
 
     wanted = [*parsed.columns, *([] if var_by is None else [var_by])]
-    sample = read_sample(areas, parsed.checked(plots), wanted, on, missing)
+    sample = read_sample(areas, parsed.checked(plots), wanted, on, rows.missing)
     refuse_overlaps(areas, sample)
     data = parsed.plots(sample)
     check_estimable(parsed, data)
-    means = area_means(areas, parsed, data, np.ones(len(areas), bool), missing)
+    means = area_means(areas, parsed, data, np.ones(len(areas), bool), rows.missing)
     complete = ~np.isnan(means).any(axis=1)
     sizes = None if size is None else read_sizes(areas, size, parsed.response)
     names = ["Intercept"] * parsed.intercept + parsed.predictors
@@ -154,21 +142,21 @@ def fit_bhf(
         model = NestedError(columns, 1 / spread, area, len(areas), method == "reml")
         standardise(model, names, parsed.response)
         known, targets = read_targets(areas, model, means, columns, area, spread, fpc)
-        solution = nested_mse.solve(model, targets, adjust)
-        state = solution.state
+        solution = nested_mse.solve(model, targets, errors.adjust)
+        state, kind = solution.state, errors.mse
         if kind == "bootstrap":
-            errors = nested_mse.bootstrap_mse(solution, rounds, seed, executor)
+            squared = nested_mse.bootstrap_mse(solution, errors)
         elif kind == "integrated" or solution.adjusted:
-            errors, kind = nested_mse.integrated_mse(solution), "integrated"
+            squared, kind = nested_mse.integrated_mse(solution), "integrated"
         else:
-            errors = state.second_order_mse(SECOND_ORDER[kind])
+            squared = state.second_order_mse(SECOND_ORDER[kind])
 
     scale, to_units = model.scale, model.from_units[:-1, :-1]
     params = to_units @ (model.triangle[:-1, -1] + scale * state.coefficients)
     value = known + targets.x @ model.triangle[:-1, -1] + scale * state.eblup
-    reach = Z_95 * scale * np.sqrt(errors)
+    reach = Z_95 * scale * np.sqrt(squared)
     parts = scale**2 * state.effect_mse, scale * state.beta_error
-    prediction = assembled(value, scale**2 * errors, (reach, reach), *parts, lower).only(complete)
+    prediction = assembled(value, scale**2 * squared, (reach, reach), *parts, lower).only(complete)
     regression = params @ columns[:-1]
     fitted = regression + scale * (state.shrinkage * state.residuals)[area]
     residuals = (data.y - fitted) / np.sqrt(spread * state.sigma2_e) / scale
@@ -185,41 +173,41 @@ def fit_bhf(
         direct_var,
         frames.flags(no_predictor=~complete, unsampled=~model.sampled),
         sizes,
-        of_totals=False,
         weights=next(weights for weights in stand_ins if weights is not None),
         notes=tuple(notes),
     )
-    notes = [*results.value_notes(areas), *notes]
-    warn_of(name, notes)
-    return UnitFit(
-        formula=formula,
-        method=method,
-        name=name,
-        params=pd.Series(params, names),
-        bse=pd.Series(scale * np.linalg.norm(to_units @ state.root, axis=1), names),
-        sigma2=state.sigma2_u * scale**2,
-        rho=None,
-        loglik=model.loglik_in_units(solution.peak.loglik),
-        estimates=results.columns(name, areas.index),
-        sampling_var=pd.Series(direct_var, areas.index),
-        notes=tuple(note.text for note in notes),
-        sigma2_e=state.sigma2_e * scale**2,
-        residuals=pd.DataFrame({"fitted": fitted, "residual": residuals}, plots.index[sample.rows]),
-        _variance_source=(
+    components = {"sigma2": state.sigma2_u * scale**2, "sigma2_e": state.sigma2_e * scale**2}
+    contract = Contract(
+        model_name="bhf",
+        title=by_method(TITLE, method),
+        heading=TITLE,
+        quantity=Quantity.of_plots(areas, plots, parsed.response, direct),
+        results=results,
+        components=components,
+        observations=len(residuals),
+        evidence=f"{len(residuals)} plots",
+        variance_source=(
             "the same for all plots"
             if var_by is None
             else f"in proportion to {var_by}" + f" to the power {var_power:g}" * (var_power != 1)
         ),
-        _mse_source=mse_source(kind, rounds, seed),
-        _smoothed=False,
-        _response=pd.Series(direct, name=parsed.response),
-        _ids=frames.likely_ids(areas),
-        _results=results,
-        _call=call,
+        mse_source=errors.source(kind),
+        residuals=Residuals(residuals, fitted, of_areas=False),
+    )
+    return UnitFit(
+        **fit_fields(areas, name, contract),
+        sigma2=components["sigma2"],
+        sigma2_e=components["sigma2_e"],
+        formula=formula,
+        method=method,
+        params=pd.Series(params, names),
+        bse=pd.Series(scale * np.linalg.norm(to_units @ state.root, axis=1), names),
+        rho=None,
+        loglik=model.loglik_in_units(solution.peak.loglik),
+        residuals=pd.DataFrame({"fitted": fitted, "residual": residuals}, plots.index[sample.rows]),
     )
 
 
-@takes_options_of(fit_bhf)
 def bhf(areas: Frame, plots: pd.DataFrame, formula: str, **options: Any) -> Frame:
     """Append unit-level estimates. This is :func:`fit_bhf`, with its options, and then attach.
 
@@ -227,3 +215,14 @@ def bhf(areas: Frame, plots: pd.DataFrame, formula: str, **options: Any) -> Fram
     the standard error of the plain mean of the area's plots.
     """
     return attach(areas, fit_bhf(areas, plots, formula, **options))
+
+
+Model(
+    name="bhf",
+    title=TITLE,
+    label="unit-level",
+    inputs="plots",
+    fit=fit_bhf,
+    append=bhf,
+    choices={"method": METHODS, "mse": MSES},
+).add()

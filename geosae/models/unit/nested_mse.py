@@ -1,6 +1,5 @@
 """Estimation in the nested error model whatever shape its likelihood has, and its MSEs."""
 
-from concurrent.futures import Executor
 from functools import partial
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ import numpy as np
 from geosae.algebra import quadrature
 from geosae.models.area.estimation import RIVAL, adjustment_power
 from geosae.models.bootstrap import sum_of_rounds
+from geosae.models.options import Errors
 from geosae.models.unit.nested_error import NestedError, NestedState, Targets
 
 # The share of 2 g3 that rests on the area's own residual.
@@ -54,17 +54,15 @@ def integrated_mse(solution: Solution) -> np.ndarray:
     return quadrature.averaged_mse(nodes, solution.state.eblup)
 
 
-def bootstrap_mse(
-    solution: Solution, rounds: int, seed: int, executor: Executor | None
-) -> np.ndarray:
+def bootstrap_mse(solution: Solution, errors: Errors) -> np.ndarray:
     """The parametric bootstrap of González-Manteiga and others (2008, Journal of Statistical
     Computation and Simulation 78, 443-462), which has no correction for bias.
 
     Its expectation is g1 + g2 plus the mean square of what estimating λ does to the BLUP, so only
     that is simulated. Rounds that end at λ = 0 stay there, unless the fit itself was adjusted.
     """
-    total = sum_of_rounds(partial(_rounds, solution), rounds, seed, executor)
-    return solution.state.plug_in_mse + total / rounds
+    total = sum_of_rounds(partial(_rounds, solution), errors)
+    return solution.state.plug_in_mse + total / errors.rounds
 
 
 def _rounds(solution: Solution, seeds: list[np.random.SeedSequence]) -> np.ndarray:

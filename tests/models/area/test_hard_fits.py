@@ -1,5 +1,6 @@
 """Likelihoods that peak on a boundary or twice, and the MSEs that do not rest on an expansion."""
 
+import gzip
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,7 +12,7 @@ from scipy.optimize import minimize, minimize_scalar
 
 import dense
 import geosae
-from common import arrays, model_areas, queen_links, quiet
+from common import ROOT, arrays, model_areas, queen_links, quiet, slow
 from geosae import FitWarning
 
 
@@ -120,6 +121,7 @@ def test_a_second_peak_is_reported_and_can_be_allowed_for():
 @pytest.mark.parametrize("method", ["reml", "adjusted_reml", "ml"])
 @pytest.mark.parametrize("count", [4, 5, 6, 9])
 @pytest.mark.parametrize("model", [geosae.fh, geosae.sfh])
+@slow
 def test_a_handful_of_areas_get_finite_errors(model, count, method):
     for seed in range(5):
         areas = model_areas(seed, side=4, sigma2=0.3, unsampled=0)
@@ -131,6 +133,7 @@ def test_a_handful_of_areas_get_finite_errors(model, count, method):
 
 @quiet
 @pytest.mark.parametrize("fitter", [geosae.fit_fh, geosae.fit_sfh])
+@slow
 def test_the_bootstrap_is_seeded_whatever_the_workers_and_row_order(fitter):
     areas = model_areas(side=6)
 
@@ -145,6 +148,7 @@ def test_the_bootstrap_is_seeded_whatever_the_workers_and_row_order(fitter):
     assert not np.allclose(rmse(seed=1), first, rtol=1e-3)
 
 
+@slow
 def test_the_bootstrap_is_near_the_second_order_mse():
     areas = model_areas(side=10)
     analytic = geosae.fit_fh(areas, "y ~ x").estimates
@@ -159,9 +163,8 @@ def test_a_fit_survives_pickling_as_does_one_of_version_0_1():
     areas = model_areas()
     fit = pickle.loads(pickle.dumps(geosae.fit_sfh(areas, "y ~ x")))
     assert areas.sae.aggregate(fit, size=1)["sfh_rmse"].item() > 0
-    for newer in ("_results", "_internals", "effect_scale"):
-        del vars(fit)[newer]
-    old = pickle.loads(pickle.dumps(fit))
+    stored = ROOT / "tests" / "releases" / "0.1.0" / "fit.pickle.gz"
+    areas, old = pickle.loads(pickle.dumps(pickle.loads(gzip.decompress(stored.read_bytes()))))
     assert "Spatial Fay-Herriot" in old.summary()
     assert areas.sae.attach(old)["sfh_eblup"].notna().all()
     with pytest.raises(geosae.InputError, match="Fit it again"):

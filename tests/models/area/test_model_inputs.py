@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import geosae
-from common import INDEXES, model_areas, quiet
+from common import INDEXES, model_areas, quiet, slow
 from geosae import InputError
 
 NUMBERS = ["m_eblup", "m_rmse"]
@@ -34,7 +34,7 @@ def assert_same(first, second, rtol=1e-7):
 
 def test_columns_mean_what_they_say(fit, areas):
     result = areas.sae.attach(fit(areas))
-    added = [f"m_{part}" for part in ("eblup", "rmse", "cv", "lo", "hi", "ser", "flag")]
+    added = [f"m_{part}" for part in ("eblup", "rmse", "cv", "lo", "hi", "ser", "flag", "of")]
     assert list(result.columns) == [*areas.columns, *added]
     eblup, rmse = result["m_eblup"], result["m_rmse"]
     assert_allclose(result["m_cv"], 100 * rmse / eblup)
@@ -67,6 +67,7 @@ def test_units_only_rescale_the_fit(fit, areas, unit):
 @pytest.mark.parametrize(
     "dtype", ["Float64", "float32", "float64[pyarrow]", "category", object, "string"]
 )
+@slow
 def test_column_types_and_names(fit, areas, dtype):
     names = {"y": "vol m³", "y_var": "vol m³_var", "x": "höhe (m)"}
     other = areas.astype(dict.fromkeys(names, dtype)).rename(columns=names)
@@ -79,6 +80,7 @@ def test_small_integers_do_not_overflow(fit, areas):
 
 
 @pytest.mark.parametrize("dtype", [object, "string", "category"])
+@slow
 def test_interactions_categories_and_no_intercept(fit, areas, dtype):
     areas["g"] = pd.Series(np.resize(["a", "b"], len(areas))).astype(dtype)
     if dtype == "category":
@@ -243,6 +245,7 @@ def test_attach_checks_the_ids_where_there_is_no_response(fit, areas):
         bare.sort_values("x").reset_index(drop=True).sae.attach(fitted)
 
 
+@slow
 def test_codes_stored_as_categories_or_text_are_classes(fit, areas):
     areas["unit"] = np.resize([37, 47, 51], len(areas))
     for dtype in ("category", str):

@@ -11,9 +11,9 @@ from scipy.special import softmax
 
 import dense
 import geosae
-from common import INDEXES, queen_links, quiet, squares
+from common import INDEXES, queen_links, quiet, slow, squares
 from geosae import DataWarning, FitWarning, InputError, fit_stfh
-from geosae.fits.attach import internals_of
+from geosae.fits.fit import contract_of
 
 KEYS = {"on": "id", "time": "year"}
 
@@ -49,6 +49,7 @@ def components(fit):
 @pytest.mark.parametrize(
     "options", [{}, {"method": "ml"}, {"time_effects": "independent"}, {"weights": None}]
 )
+@slow
 def test_the_textbook_formulas(options):
     table, w = long_table()
     fit = fit_stfh(table, "y ~ x", **KEYS, **{"weights": w} | options)
@@ -57,7 +58,11 @@ def test_the_textbook_formulas(options):
     def height(values, restricted=reml):
         return dense.loglik(*arrays(table), effects(table, w, *values), restricted)
 
-    assert np.count_nonzero(best) == len(fit._components) == 3 + (len(options) == 0 or not reml)
+    assert (
+        np.count_nonzero(best)
+        == len(contract_of(fit).components)
+        == 3 + (len(options) == 0 or not reml)
+    )
     for step in 1e-4 * np.vstack([np.diag(best), -np.diag(best)])[np.tile(best != 0, 2)]:
         assert height(best + step) < height(best)
     assert fit.loglik == pytest.approx(height(best, False))
@@ -67,6 +72,7 @@ def test_the_textbook_formulas(options):
     assert fit.estimates["stfh_flag"].eq("unsampled").equals(table["y"].isna())
 
 
+@slow
 def test_the_mse_is_the_mean_over_the_likelihood():
     table, w = long_table(1, 4, 4)
     fit = fit_stfh(table, "y ~ x", **KEYS, weights=None, time_effects="independent")
@@ -82,6 +88,7 @@ def test_the_mse_is_the_mean_over_the_likelihood():
 
 
 @quiet
+@slow
 def test_the_mses_are_the_real_ones():
     squared, claimed = [], []
     for seed in range(12):
@@ -97,7 +104,7 @@ def test_the_mses_are_the_real_ones():
 def test_simulated_data_have_the_models_covariance():
     table, w = long_table(0, 3, 6)
     fit = fit_stfh(table, "y ~ x", **KEYS, weights=None)
-    state = internals_of(fit).parameters.blup()
+    state = contract_of(fit).linear.recipe.blup()
     noise = np.eye(2 * len(table)).reshape(2, len(table), -1)
     root = state.data.unit[:, None] * state.effects_from(noise)
     assert_allclose(root @ root.T, effects(table, w, *components(fit)), atol=1e-12)
@@ -126,6 +133,7 @@ def expected():
 
 
 @pytest.mark.parametrize("source", ["own", "polygons", "graph", "index", "frame"])
+@slow
 def test_every_kind_of_weights(expected, source):
     table, w = long_table()
     shapes = squares(6, 6).assign(id=[f"c{at}" for at in range(36)])
@@ -161,6 +169,7 @@ def test_every_kind_of_weights(expected, source):
         lambda year: (year.astype(str) + "-06-15").astype("category"),
     ],
 )
+@slow
 def test_units_of_time_and_of_the_response_have_no_say(expected, times):
     table, w = long_table()
     table = table.assign(year=times(table["year"]), y=table["y"] * 1e9, y_var=table["y_var"] * 1e18)
@@ -179,6 +188,7 @@ def test_a_year_that_no_area_has_is_a_gap_and_a_future_one_is_forecast():
 
 
 @pytest.mark.parametrize(("gap", "added"), [(2, 1), (10, 1), (10, 43), (5, 0.25)])
+@slow
 def test_a_time_between_the_surveys_is_filled_and_leaves_the_fit_alone(expected, gap, added):
     table, w = long_table()
     table["year"] = gap * (table["year"] - 2001)
@@ -193,6 +203,7 @@ def test_a_time_between_the_surveys_is_filled_and_leaves_the_fit_alone(expected,
 
 
 @pytest.mark.parametrize("stray", [False, True])
+@slow
 def test_areas_measured_in_alternate_years_have_steps_of_two(stray):
     table, w = long_table()
     table["year"] = 2 * table["year"] + table["id"] % 2
@@ -202,6 +213,7 @@ def test_areas_measured_in_alternate_years_have_steps_of_two(stray):
     assert fit.rho_time > 0
 
 
+@slow
 def test_the_grain_of_uneven_times_has_no_say(expected):
     table, w = long_table()
     months = table["year"].map({2001: 0, 2002: 121, 2003: 240, 2004: 360, 2005: 481})
@@ -221,6 +233,7 @@ def test_uneven_times_hold_phi_above_zero_and_even_ones_do_not():
 
 
 @quiet
+@slow
 def test_estimates_that_pool_years_are_noticed():
     table = long_table(years=12, truth=(2.0, 0.5, 0.01, 0.5))[0]
     table = table.dropna().assign(y=lambda t: t["y"] - 3 * t["x"])
@@ -232,6 +245,7 @@ def test_estimates_that_pool_years_are_noticed():
 
 
 @pytest.mark.parametrize("boundary", ["keep", "adjust"])
+@slow
 def test_a_variance_at_zero(boundary):
     table, w = long_table(truth=(2.0, 0.5, 1e-9, 0.0))
     table["y_var"] *= 1.5

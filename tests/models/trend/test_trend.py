@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.special import softmax
 
 import geosae
-from common import INDEXES, quiet
+from common import INDEXES, quiet, slow
 from geosae import DataWarning, FitWarning, InputError, fit_trend
 from geosae.models.trend.lines import LinesState, Visits
 from geosae.models.trend.model import TrendModel
@@ -136,6 +136,7 @@ def test_reml_with_areas_and_strata_is_the_textbooks():
     assert fit.estimates["trend_flag"].tolist() == ["forecast"] * 11 + ["unsampled"]
 
 
+@slow
 def test_bayes_against_brute_force():
     """The priors' draws are weighted by the dense likelihood of 7 plots in three strata."""
     table = visits(2, 7, 3, truth=TRUTH | {"plot": (4, 1.5, 0), "stratum": (5, 2, 0)})[0]
@@ -176,6 +177,7 @@ def test_bayes_against_brute_force():
 
 
 @quiet
+@slow
 def test_intervals_cover_on_data_from_the_priors():
     """A rank is the posterior probability of less than the truth, and must be uniform."""
     rng, ranks = np.random.default_rng(0), []
@@ -184,9 +186,7 @@ def test_intervals_cover_on_data_from_the_priors():
         truth = {level: (*abs(2 * rng.standard_t(3, 2)), rng.uniform(-1, 1)) for level in TRUTH}
         truth["residual"] = abs(2 * rng.standard_t(3))
         table, lines = visits(seed, 24, 4, truth=truth, fixed=rng.normal([60, 0], [10, 2]))
-        draws = (
-            fit_trend(table, "y", **KEYS, **STRATA, priors=priors, draws=240)._draws().parameters
-        )
+        draws = fit_trend(table, "y", **KEYS, **STRATA, priors=priors, draws=240)._draws.parameters
         true = {"region_intercept": share @ lines[:, 0], "region_slope": share @ lines[:, 1]}
         true |= {"sd_residual": truth["residual"], "cor_plot": truth["plot"][2]}
         ranks += [(draws[name] < value).mean() for name, value in true.items()]
@@ -196,6 +196,7 @@ def test_intervals_cover_on_data_from_the_priors():
 
 @quiet
 @pytest.mark.parametrize("method", ["reml", "bayes"])
+@slow
 def test_order_labels_and_units_have_no_say(method):
     areas, table, _, options = mapped()
     options |= {"method": method, "draws": 960}
@@ -239,6 +240,7 @@ def test_one_region_in_its_three_spellings():
         fit.to_arviz()
 
 
+@slow
 def test_draws_are_seeded_checked_and_go_to_arviz():
     table = visits()[0]
     fit = pickle.loads(pickle.dumps(fit_trend(table, "y", **KEYS, **STRATA)))
@@ -276,6 +278,7 @@ def test_the_likelihood_keeps_its_digits_as_e_vanishes():
         assert_allclose(values, values[0], atol=1e-3)
 
 
+@slow
 def test_two_surveys_give_the_mean_change_and_mix_well():
     table = two_surveys()
     fit = fit_trend(table, "y", **KEYS)
@@ -303,6 +306,7 @@ def test_a_benchmarked_trend_leaves_no_stale_slopes():
 
 
 @pytest.mark.parametrize("method", ["reml", "bayes"])
+@slow
 def test_single_visits_give_least_squares(method):
     table = visits()[0]
     with pytest.warns(FitWarning, match="No plot has two visits"):
@@ -313,6 +317,7 @@ def test_single_visits_give_least_squares(method):
         fit.slope(total=True)
 
 
+@slow
 def test_forecasts_keep_to_a_bound_and_maps_name_them():
     areas, table, _, options = mapped()
     with pytest.warns(FitWarning, match="negative in .* lower=0"):

@@ -10,8 +10,9 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import geosae
-from common import INDEXES, quiet, squares
+from common import INDEXES, quiet, slow, squares
 from geosae import DataWarning, FitWarning, InputError, fit_bhf
+from geosae.fits.fit import contract_of
 
 
 def survey(seed=0, size=25, sigma=2.0, most=7):
@@ -134,6 +135,7 @@ def two_peaks(slope):
 
 @quiet
 @pytest.mark.parametrize(("slope", "inside"), [(5.0, False), (9.0, True)])
+@slow
 def test_the_higher_of_two_peaks_is_found(slope, inside):
     areas, plots = two_peaks(slope)
     ratios = np.append(0, np.geomspace(1e-3, 1e5, 60))
@@ -162,6 +164,7 @@ def test_no_area_effects():
 
 
 @quiet
+@slow
 def test_the_mses_are_the_real_ones():
     squared, claimed = [], {"analytic": [], "area_specific": [], "integrated": [], "bootstrap": []}
     for seed in range(150):
@@ -200,7 +203,7 @@ def test_it_goes_with_the_other_estimators():
     assert fit.residuals["residual"].std() == pytest.approx(0.9, abs=0.1)
     assert fit.residuals.index.equals(plots.index)
     assert "Battese-Harter-Fuller by REML" in fit.summary()
-    assert fit._call == "fit = geosae.fit_bhf(areas, plots, 'y ~ x', on='id')"
+    assert contract_of(fit).call == "fit = geosae.fit_bhf(areas, plots, 'y ~ x', on='id')"
     table = geosae.compare_fits([fit, fit_bhf(areas, plots, "y ~ 1", on="id")])
     assert table["model"].tolist() == ["bhf", "bhf"]
     assert table["delta_aic"][0] == 0 < table["delta_aic"][1]
