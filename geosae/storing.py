@@ -21,11 +21,13 @@ _classes: dict[str, Any] = {}
 _tags: dict[type, str] = {}
 
 
-def stored(tag: str) -> Callable[[Class], Class]:
+def stored(tag: str, stand_in: bool = False) -> Callable[[Class], Class]:
     """For a class whose objects a fit may hold. Once released, the tag and the fields must stay."""
 
     def register(kind: Class) -> Class:
-        _classes[tag], _tags[kind] = kind, tag
+        _tags[kind] = tag
+        if not stand_in:  # which is restored as the class that it stands in for
+            _classes[tag] = kind
         return kind
 
     return register

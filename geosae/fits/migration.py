@@ -1,10 +1,11 @@
 """Opening the fits that geosae 0.3.0 and earlier pickled, which name the classes of that time.
 
-Each of those names gets a stand-in that collects its fields as a plain state. A fit's stand-in
+Each of those names gets a stand-in that only holds its fields. A fit's stand-in
 rewrites them as version 2 of :mod:`geosae.storing`, and becomes the fit that this restores.
 """
 
 import sys
+from collections import namedtuple
 from contextlib import suppress
 from functools import partial
 from importlib import import_module
@@ -18,7 +19,7 @@ from geosae.fits.catalogue import MODELS
 from geosae.fits.contract import BENCHMARKED, RECONCILED, by_method
 from geosae.fits.notes import CAUTION, KINDS, REMARK, WARNING, without_rmse
 from geosae.fits.summary import Summary
-from geosae.storing import TAG, restore, stored
+from geosae.storing import TAG, restore, state_of, stored
 
 # By old name: the tag, and then the fields if it was a named tuple.
 PARTS = {
@@ -91,17 +92,7 @@ class Lost:
     data = weights = property(_refuse)
 
 
-class _OldPart(dict):
-    layout: ClassVar[list[str]]
-
-    def __new__(cls, *values: Any) -> Any:
-        part = super().__new__(cls)
-        part.update(zip([TAG, *cls.layout[1:]], [cls.layout[0], *values], strict=False))
-        return part
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.update(state)
-
+class _OldPart:
     def _grid_draws(self) -> None:
         """Old fits hold this method of the problem, which is how the problem is found."""
 
@@ -110,14 +101,14 @@ class _OldFit:
     tag: ClassVar[str]
     model: ClassVar[str]
 
-    def __setstate__(self, old: dict[str, Any]) -> None:
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        if (draws := fields.get("_draws")) is not None:
+            fields["_draws"] = _draws(draws)
+        old = state_of({key: own for key, own in fields.items() if key != "fits"})["fit"]
+        old |= {"fits": fields["fits"]} if "fits" in fields else {}  # these are restored already
         state = {TAG: self.tag, "_contract": _contract(old, self.model)}
-        if (draws := old.get("_draws")) is not None:
-            old["_draws"] = _draws(draws)
         if trends := old.get("_trends"):
-            trends["notes"] = tuple(
-                _note(note["text"], note["serious"]) for note in trends["notes"]
-            )
+            trends["notes"] = tuple(_note(own["text"], own["serious"]) for own in trends["notes"])
         kept = "_layout", "_mixture", "_draws", "_about", "_trends"
         state |= {key: old[key] for key in old if key in kept or (key[0] != "_" and key != "notes")}
         fit = restore({"version": 2, "fit": state})
@@ -128,7 +119,9 @@ class _OldFit:
 def install() -> None:
     """Put the stand-ins where pickle will look for them."""
     found: dict[str, Any] = {"models.summary.Summary": Summary}
-    found |= {key: type(key, (_OldPart,), {"layout": own.split()}) for key, own in PARTS.items()}
+    for key, (tag, *names) in ((key, layout.split()) for key, layout in PARTS.items()):
+        kind: Any = namedtuple("Old", names) if names else type(key, (_OldPart,), {})
+        found[key] = stored(tag, stand_in=True)(kind)
     found |= {key: type(key, (_OldFit,), {"tag": t, "model": m}) for key, (t, m) in FITS.items()}
     for key, stand_in in found.items():
         module, _, name = f"geosae.{key}".rpartition(".")

@@ -23,7 +23,7 @@ class Quantity:
     ids: pd.Series | None = None  # a column that tells the rows apart
     from_plots: bool = False  # whether the response was read from plots, and not from the areas
     time: Hashable | None = None  # the column of times, if an area has a row for each
-    year: float | None = None  # that the estimates are for, if the fit is of a course in time
+    year: float | None = None  # of the estimates, if the fit can predict any year as a trend does
 
     @classmethod
     def of_areas(cls, areas: pd.DataFrame, response: str) -> "Quantity":
