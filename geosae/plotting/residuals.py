@@ -89,8 +89,8 @@ def _read(areas: pd.DataFrame, fit: Any, units: str | None) -> tuple[Residuals, 
     if not found.of_areas:
         return found, with_units("Fitted value of the plot", units or "")
     rows, label = rows_in_fit(areas, fit), "Leave-one-out prediction"
-    if not contract.groups:
-        in_fit_order(areas, fit)  # the residuals of some rows need not look normal
+    for own in contract.groups.values() or [fit]:  # some of a fit's residuals need not look normal
+        in_fit_order(areas if own is fit else areas[areas.index.isin(own.estimates.index)], own)
     units = with_powers(contract.quantity.units_for(areas, rows)) if units is None else units
     label = with_units(label, "log scale" if contract.log else units)
     return Residuals(found.standardised[rows], found.predicted[rows], of_areas=True), label

@@ -349,6 +349,14 @@ def test_bad_trend_options(trend, options, message):
         plot.trend(trend, **options)
 
 
+@pytest.mark.parametrize("by", [None, "half"])
+def test_the_residuals_of_some_rows_are_refused(areas, by):
+    with held_warnings():
+        fit = geosae.fit_fh(areas, "y ~ x", by=by)
+    with pytest.raises(InputError, match="must have each of them once"):
+        plot.residuals(areas[1:], fit)
+
+
 def test_a_trend_has_no_residuals(areas, trend):
     with pytest.raises(InputError, match=r"plot\.trend"):
         plot.residuals(areas, trend)
