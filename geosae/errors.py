@@ -30,7 +30,6 @@ class FitWarning(GeosaeWarning):
 
 Held = list[tuple[str, type[GeosaeWarning]]]
 _held: ContextVar[Held | None] = ContextVar("held_warnings", default=None)
-_noted: ContextVar[bool] = ContextVar("warn_of_notes", default=True)
 
 
 @contextmanager
@@ -44,20 +43,8 @@ def held_warnings() -> Iterator[Held]:
         _held.reset(token)
 
 
-@contextmanager
-def quiet_notes() -> Iterator[None]:
-    """For a caller that reads the fits' notes: in this thread, they draw no warnings."""
-    token = _noted.set(False)
-    try:
-        yield
-    finally:
-        _noted.reset(token)
-
-
-def warn(message: str, category: type[GeosaeWarning] = DataWarning, noted: bool = False) -> None:
+def warn(message: str, category: type[GeosaeWarning] = DataWarning) -> None:
     """Warn at the user's own line, however deep in the package the cause was found."""
-    if noted and not _noted.get():
-        return
     if (held := _held.get()) is not None:
         held.append((message, category))
         return

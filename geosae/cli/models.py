@@ -6,14 +6,17 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from geosae.assessment.selection import backward_elimination
-from geosae.errors import quiet_notes
 from geosae.fits.catalogue import Model, command_models
 from geosae.fits.fit import Fit
+from geosae.fits.notes import quiet_notes
 from geosae.neighbours.graph import build_links
 from geosae.totals.benchmark import benchmark
 
 # The flags that go to any model that has an option of that name.
-PASSED_ON = "var n smooth zero_var missing lower transform size mse method islands"
+PASSED_ON = (
+    *("var", "n", "smooth", "zero_var", "lower", "transform"),
+    *("missing", "size", "mse", "method", "islands"),
+)
 
 
 class Models(NamedTuple):
@@ -26,7 +29,7 @@ def fit_models(areas: pd.DataFrame, options: Namespace, totals: dict[str, Any]) 
 
     Their notes draw no warnings here, since selection and benchmarking outdate some.
     """
-    given = _given(options, *PASSED_ON.split()) | {"weights": _weights(areas, options)}
+    given = _given(options, *PASSED_ON) | {"weights": _weights(areas, options)}
     models, formula, path = command_models(), options.formula, None
     with quiet_notes():
         if options.select:

@@ -124,11 +124,8 @@ def _add_estimate(commands: "argparse._SubParsersAction[argparse.ArgumentParser]
     add("--mse", **_choices("mse"),
         help="how the errors are estimated; default analytic")  # fmt: skip
     add("--lower", metavar="BOUND", type=float, help="the least value of an estimate, such as 0")
-    add(
-        "--transform",
-        **_choices("transform"),
-        help="fit the logarithms; estimates keep their own scale",
-    )
+    add("--transform", **_choices("transform"),
+        help="fit the logarithms; estimates keep their own scale")  # fmt: skip
     add("--size", type=_size,
         help="what turns an estimate into a total: a column, a unit in which to measure the "
         "polygons (ha, acres, km2, m2), or 1 if the response is a total")  # fmt: skip

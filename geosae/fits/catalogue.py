@@ -8,16 +8,18 @@ from typing import Any, Literal
 import pandas as pd
 
 from geosae.fits.columns import COMMON, RECORDED, Part
+from geosae.neighbours.graph import ISLANDS
+from geosae.survey.sample import MISSING
 
 MODELS: dict[str, "Model"] = {}
 # What an option takes, where that is the same in every model.
 CHOICES = {
     "smooth": ("auto", "linear", "pooled", "regional", "loglinear", "none"),
     "zero_var": ("raise", "unsampled", "exact"),
-    "missing": ("raise", "skip"),
+    "missing": MISSING,
     "transform": ("log",),
     "boundary": ("adjust", "keep"),
-    "islands": ("keep", "nearest"),
+    "islands": ISLANDS,
 }
 _readers: list[Callable[["Model"], None]] = []
 

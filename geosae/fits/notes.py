@@ -1,7 +1,9 @@
 """What to worry about in a fit. Each family of models lists its own kinds of note."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,10 +13,11 @@ from geosae.errors import FitWarning, warn
 from geosae.inputs import frames
 from geosae.storing import stored
 
-# How serious a note is. A report opens with all but the remarks, and a warning is raised too.
+# How serious a note is. A report opens with all but the remarks, and a WARNING is raised too.
 REMARK, CAUTION, WARNING = "remark", "caution", "warning"
 UNDERSTATED = "so the errors may be larger than stated."
 KINDS: dict[str, "Kind"] = {}
+_quiet: ContextVar[bool] = ContextVar("quiet_notes", default=False)
 
 
 @stored("note")
@@ -77,10 +80,20 @@ def without_rmse(text: str) -> str:
     return re.sub(r"\bRMSE(s?)\b", r"stated error\1", text)
 
 
+@contextmanager
+def quiet_notes() -> Iterator[None]:
+    """For a caller that reads the fits' notes: in this thread, they draw no warnings."""
+    token = _quiet.set(True)
+    try:
+        yield
+    finally:
+        _quiet.reset(token)
+
+
 def warn_of(name: str, notes: Iterable[Note]) -> None:
     for note in notes:
-        if note.level == WARNING:
-            warn(f"{name}: {note.text}", FitWarning, noted=True)
+        if note.level == WARNING and not _quiet.get():
+            warn(f"{name}: {note.text}", FitWarning)
 
 
 FEW_AREAS = 20

@@ -15,6 +15,8 @@ from geosae.neighbours import contiguity, proximity
 if TYPE_CHECKING:
     from libpysal.graph import Graph
 
+ISLANDS = "keep", "nearest"
+
 
 def weights(
     areas: pd.DataFrame,
@@ -111,7 +113,7 @@ def find_islands(links: sparse.csr_array) -> np.ndarray:
 def settle_islands(areas: pd.DataFrame, links: sparse.csr_array, islands: str) -> sparse.csr_array:
     """The links, with the islands tied in if that is asked for."""
     alone = np.flatnonzero(find_islands(links))
-    if check_choice("islands", islands, ("keep", "nearest")) == "keep" or not len(alone):
+    if check_choice("islands", islands, ISLANDS) == "keep" or not len(alone):
         return links
     outlines = polygons(areas, 'islands="nearest"')
     bridges = _both_ways(*contiguity.nearest_to_islands(outlines, alone), len(areas))

@@ -11,6 +11,8 @@ from geosae.inputs import frames
 from geosae.inputs.ids import Spare, id_column
 from geosae.survey.membership import assign_plots
 
+MISSING = "raise", "skip"
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -64,7 +66,7 @@ def read_sample(
     """``names`` are the columns to read, the response first."""
     frames.check_frame(areas)
     frames.check_frame(plots, what)
-    skip = check_choice("missing", missing, ("raise", "skip")) == "skip"
+    skip = check_choice("missing", missing, MISSING) == "skip"
     values = [frames.numbers(plots, name, what) for name in names]
     plot, area = assign_plots(areas, plots, on, spare, what)
 

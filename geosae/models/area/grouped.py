@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from geosae.errors import FitWarning, Held, InputError, held_warnings, quiet_notes, warn
+from geosae.errors import FitWarning, Held, InputError, held_warnings, warn
 from geosae.fits.fit import Fit, GroupedFit
 from geosae.fits.making import grouped, serious_notes
+from geosae.fits.notes import quiet_notes
 from geosae.formulas.formula import Formula
 from geosae.inputs import frames
 from geosae.inputs.groups import By, Groups, read_groups

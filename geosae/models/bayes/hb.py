@@ -119,7 +119,6 @@ def fit_hb(
     island = None if graph is None else find_islands(graph)
     sigma2 = float(found.table["mean"]["sigma2"])
     rho = float(found.table["mean"].get("rho", 0.0)) if spatial else None
-    known = prediction.only(problem.design.complete)
     kind = "Fay-Herriot" + " with CAR effects" * spatial
     contract = replace(
         problem.contract("hb", "bayes", prediction, notes, island),
@@ -129,6 +128,7 @@ def fit_hb(
         mse_source="posterior variance",
         linear=Linear(recipe, state.objective),
     )
+    known = contract.results.prediction
     further = {} if limit is None else {"prob": exceedance(mixture, known, limit)}
     fields = problem.fields(contract, state.coefficients, state.root, **further) | {
         "params": pd.Series(found.coefficients.mean, problem.design.names),

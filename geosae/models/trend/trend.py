@@ -1,7 +1,6 @@
 """Trends and forecasts from repeated visits to plots, on frames."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -99,7 +98,7 @@ def fit_trend(
     residual = posterior.loc["sd_residual"].fillna(0)
     components = posterior["mean"].drop(COEFFICIENTS).rename(None)
     frame = labels if areas is None else areas
-    quantity = replace(Quantity.of_plots(frame, plots, str(y), trends.direct(year)[0]), ids=ids)
+    quantity = Quantity.of_plots(frame, plots, str(y), trends.direct(year)[0])
     return TrendFit(
         **trends.fields(name, method, quantity, components.to_dict(), year),
         formula=f"{quoted(str(y))} ~ {quoted(str(time))}",
