@@ -135,7 +135,7 @@ def fh(areas: Frame, formula: str, **options: Any) -> Frame:
 
     The columns are ``fh_eblup``, ``_rmse``, ``_cv`` (per cent), ``_lo`` and ``_hi`` (a 95%
     interval), ``_ser`` (the RMSE over the direct standard error after any smoothing)
-    and ``_flag``.
+    and ``_flag``. :func:`attach` says what ``_of`` and ``_units`` record.
     """
     return attach(areas, fit_fh(areas, formula, **options))
 
