@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import pandas as pd
 from scipy import sparse
@@ -89,9 +89,13 @@ def _fit(problem: Problem, weights: sparse.csr_array | None, settings: Settings)
         island = find_islands(weights)
     sigma2 = float(blup.sigma2 * data.scale**2)
     rho = float(blup.rho) if settings.spatial else None
-    contract = replace(
-        problem.contract(settings.model, settings.method, prediction, notes, island),
-        components={"sigma2": sigma2} | ({} if rho is None else {"rho": rho}),
+    contract = problem.contract(
+        settings.model,
+        settings.method,
+        prediction,
+        notes,
+        island,
+        components={"sigma2": sigma2, "rho": rho},
         mse_source=errors.source(kind),
         linear=Linear(fitted, solution.peak.objective),
     )

@@ -9,7 +9,7 @@ from geosae.algebra.blup import Blup, Recipe
 from geosae.algebra.regression import Regression, dependent_columns
 from geosae.errors import InputError, listing
 from geosae.fits.catalogue import MODELS
-from geosae.fits.contract import Contract, by_method
+from geosae.fits.contract import Contract, Linear, by_method
 from geosae.fits.making import fit_fields
 from geosae.fits.notes import Note
 from geosae.fits.prediction import Prediction, predict
@@ -107,18 +107,25 @@ class Problem:
         prediction: Prediction,
         notes: list[Note],
         island: np.ndarray | None,
+        *,
+        components: dict[str, float | None],
+        mse_source: str,
+        linear: Linear,
     ) -> Contract:
-        """All but the parameters and the errors' source, which the model adds."""
+        """A component that the model lacks is given as None."""
         return Contract(
             model_name=model,
             title=by_method(MODELS[model].title, method),
             heading=MODELS[model].title,
             quantity=Quantity.of_areas(self.areas, self.formula.response),
             results=self._results(prediction, notes, island),
+            components={name: value for name, value in components.items() if value is not None},
             log=self.log,
             evidence=self.sample.source,
             variance_source=self.sample.source,
+            mse_source=mse_source,
             smoothed=self.sample.plots is not None,
+            linear=linear,
         )
 
     def _results(

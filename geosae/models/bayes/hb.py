@@ -120,14 +120,17 @@ def fit_hb(
     sigma2 = float(found.table["mean"]["sigma2"])
     rho = float(found.table["mean"].get("rho", 0.0)) if spatial else None
     kind = "Fay-Herriot" + " with CAR effects" * spatial
-    contract = replace(
-        problem.contract("hb", "bayes", prediction, notes, island),
-        title=by_method(kind, "bayes"),
-        heading=f"Bayesian {kind}",
-        components={"sigma2": sigma2} | ({} if rho is None else {"rho": rho}),
+    contract = problem.contract(
+        "hb",
+        "bayes",
+        prediction,
+        notes,
+        island,
+        components={"sigma2": sigma2, "rho": rho},
         mse_source="posterior variance",
         linear=Linear(recipe, state.objective),
     )
+    contract = replace(contract, title=by_method(kind, "bayes"), heading=f"Bayesian {kind}")
     known = contract.results.prediction
     further = {} if limit is None else {"prob": exceedance(mixture, known, limit)}
     fields = problem.fields(contract, state.coefficients, state.root, **further) | {

@@ -144,14 +144,17 @@ def fit_stfh(
         "sigma2_time": float(at[2] * data.scale**2),
         "rho_time": float(at[3]) if ar1 else None,
     }
-    contract = problem.contract("stfh", method, prediction, notes, island)
-    contract = replace(
-        contract,
-        quantity=replace(contract.quantity, time=time),
-        components={label: value for label, value in found.items() if value is not None},
+    contract = problem.contract(
+        "stfh",
+        method,
+        prediction,
+        notes,
+        island,
+        components=found,
         mse_source=errors.source(errors.mse),
         linear=Linear(recipe, solution.peak.height),
     )
+    contract = replace(contract, quantity=replace(contract.quantity, time=time))
     return SpaceTimeFit(
         **problem.fields(contract, state.coefficients, state.root),
         **found,
