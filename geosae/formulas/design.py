@@ -53,7 +53,7 @@ def _predictor(formula: Formula, areas: pd.DataFrame, name: str) -> Any:
     declared = [code is not None and code.category == name for code in uses]
     computed_with = any(code is not None and code.category != name for code in uses)
     if not all(declared) and not _reads_as_classes(values, computed_with):
-        return frames.numbers(areas, name)
+        return frames.measurements(areas, name)
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.array
     if pd.api.types.infer_dtype(values) == "string":

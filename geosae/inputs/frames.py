@@ -9,7 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from geosae.errors import InputError, listing
+from geosae.errors import InputError, listing, warn
+from geosae.inputs import codes
 
 Frame = TypeVar("Frame", bound=pd.DataFrame)
 
@@ -65,6 +66,23 @@ def numbers(frame: pd.DataFrame, name: Hashable, what: str = "areas") -> np.ndar
                 f"{listing(map(repr, text[unread].unique()))}. Correct or empty those cells."
             )
     return values.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
+
+
+def measurements(frame: pd.DataFrame, name: Hashable, what: str = "areas") -> np.ndarray:
+    """A column of numbers that an estimate rests on, checked for codes such as −9999."""
+    values = numbers(frame, name, what)
+    found, sure = codes.suspects(values)
+    if found.any():
+        shown = [f"{code:.10g}" for code in np.unique(values[found])]
+        message = (
+            f"{name!r} is {listing(shown)} in {name_rows(frame, found, what)}, which looks like a "
+            f"code for a missing value. {'Empty' if sure else 'If it is one, empty'} those cells, "
+            f"or name the code with na_values={shown[0]} as the file is read."
+        )
+        if sure:
+            raise InputError(message)
+        warn(message)
+    return values
 
 
 def name_rows(frame: pd.DataFrame, chosen: np.ndarray, what: str = "areas") -> str:

@@ -14,7 +14,7 @@ import shapely
 from geosae.errors import InputError, held_warnings, listing, warn
 from geosae.inputs import frames, geometry
 from geosae.inputs.ids import id_column, loose_key, match_ids
-from geosae.inputs.sizes import equal_area
+from geosae.inputs.measures import equal_area
 from geosae.rasters.placement import densified
 from geosae.rasters.points import values_at
 from geosae.rasters.request import MOST_CLASSES, NotClasses

@@ -79,7 +79,7 @@ def area_means(
                 f"The areas have no column {name!r}, which must hold that predictor's mean in each "
                 f"area. geosae.predictors makes it. {frames.suggestion(name, areas.columns)}"
             )
-        means[:, at] = frames.numbers(areas, name)
+        means[:, at] = frames.measurements(areas, name)
         if missing.lower() != "skip":
             way_out = 'Correct it, or pass missing="skip" to keep those areas without an estimate.'
             faulty = needed & ~np.isfinite(means[:, at])

@@ -67,7 +67,7 @@ def read_sample(
     frames.check_frame(areas)
     frames.check_frame(plots, what)
     skip = check_choice("missing", missing, MISSING) == "skip"
-    values = [frames.numbers(plots, name, what) for name in names]
+    values = [frames.measurements(plots, name, what) for name in names]
     plot, area = assign_plots(areas, plots, on, spare, what)
 
     placed = (np.bincount(plot, minlength=len(plots)) > 0) | (spare != "left out")

@@ -19,7 +19,8 @@ from geosae.formulas.design import build_design
 from geosae.formulas.formula import Formula
 from geosae.inputs import frames
 from geosae.inputs.estimates import EXPANSION
-from geosae.inputs.sizes import means_totals, read_sizes, relative_sizes
+from geosae.inputs.measures import relative_sizes
+from geosae.inputs.sizes import means_totals, read_sizes
 from geosae.models.area.notes import data_notes, log_scale_notes, size_notes
 from geosae.models.area.variances import on_model_scale, read_sample
 from geosae.models.options import Bounds, Rows, Variances

@@ -49,7 +49,7 @@ def read_sample(
     """The checked columns, not yet smoothed. ``of_totals`` is for totals on their own scale."""
     indirect = bool(flagged(areas, response, INDIRECT).any())
     var, counts = variances.var, _count_column(areas, response, variances, indirect)
-    direct = frames.numbers(areas, response)
+    direct = frames.measurements(areas, response)
     if var is None:
         var = f"{response}_var"
         if var not in areas.columns:
@@ -58,7 +58,7 @@ def read_sample(
                 f"with var=. {frames.suggestion(var, areas.columns.drop(response))}"
             )
     sampled = ~np.isnan(direct)
-    variance = np.where(sampled, frames.numbers(areas, var), np.nan)
+    variance = np.where(sampled, frames.measurements(areas, var), np.nan)
     vouched_for = ~np.isnan(variance) & (variances.var is not None) & (counts is None)
     unusable = sampled & flagged(areas, response, *WILD) & ~vouched_for
     aside = unusable | (flagged(areas, response, "unsampled") & indirect)

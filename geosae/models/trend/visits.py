@@ -10,7 +10,8 @@ import pandas as pd
 from geosae.errors import InputError, listing, warn
 from geosae.inputs import frames
 from geosae.inputs.groups import read_groups
-from geosae.inputs.sizes import read_sizes, refuse_totals, relative_sizes
+from geosae.inputs.measures import relative_sizes
+from geosae.inputs.sizes import read_sizes, refuse_totals
 from geosae.inputs.times import read_times
 from geosae.storing import stored
 from geosae.survey.classes import read_classes

@@ -20,7 +20,8 @@ from geosae.fits.quantity import Quantity
 from geosae.fits.results import Results
 from geosae.inputs import frames
 from geosae.inputs.frames import Frame
-from geosae.inputs.sizes import read_sizes, refuse_totals, relative_sizes
+from geosae.inputs.measures import relative_sizes
+from geosae.inputs.sizes import read_sizes, refuse_totals
 from geosae.models.calls import fitter
 from geosae.models.options import Bounds, Errors, Rows
 from geosae.models.unit import nested_mse
