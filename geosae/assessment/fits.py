@@ -16,6 +16,7 @@ from geosae.fits.residuals import linear_of
 from geosae.formulas.formula import Formula
 from geosae.inputs import frames
 from geosae.inputs.groups import By, read_groups
+from geosae.inputs.margins import OPTIONS
 from geosae.models.area.fh import read_settings
 from geosae.models.area.grouped import Attempt, Job, attempt_all, group_jobs
 
@@ -119,8 +120,12 @@ def fit_many(
     responses = {formula: Formula(formula).response for formula in formulas}
     if not (responses and models):
         raise InputError("fit_many needs at least one formula and one model.")
-    if "var" in options and len(set(responses.values())) > 1:
-        raise InputError("One var= cannot serve several responses. Name each <response>_var.")
+    named = [option for option in OPTIONS if options.get(option) is not None]
+    if named and len(set(responses.values())) > 1:
+        raise InputError(
+            f"One {named[0]}= cannot serve several responses. Fit each apart, or give each its "
+            "variances as <response>_var."
+        )
     groups, jobs = read_groups(areas, by), []
     plain = {key: value for key, value in options.items() if key not in ("weights", "islands")}
     for model in models:

@@ -18,6 +18,7 @@ from geosae.inputs.estimates import (
     value_column,
 )
 from geosae.inputs.frames import Frame
+from geosae.inputs.margins import SamplingErrors
 
 CUBIC_FEET = {"ft3": 1.0, "m3": 1 / 0.3048**3}
 
@@ -28,6 +29,9 @@ def efficiency(
     *,
     against: str,
     var: Hashable | None = None,
+    se: Hashable | None = None,
+    moe: Hashable | None = None,
+    moe_level: float = 0.9,
     n: Hashable | None = None,
 ) -> Frame:
     """Append each estimator's gain over another, area by area.
@@ -38,18 +42,20 @@ def efficiency(
         The prefixes of their columns, such as ``["greg", "fh"]``.
     against
         The estimator to compare them with, usually the direct one.
-    var
-        A column to use in place of its variances, such as smoothed ones.
+    var, se, moe, moe_level
+        A column of its variances, standard errors or margins of error, as in
+        :func:`geosae.fit_fh`; by default ``<against>_var``.
     n
-        A column of its plot counts; by default ``<against>_n``, if there is one.
+        A column of its sample sizes; by default ``<against>_n``, if there is one.
 
     Returns
     -------
     The areas with ``<name>_re``, the relative efficiency (the other's variance over this one's),
-    and ``_rmse_pct``, the error in per cent of the other's estimate. With plot counts, also
-    ``_n_apparent``, the plots that the other would need to be as precise, and ``_n_gain``.
+    and ``_rmse_pct``, the error in per cent of the other's estimate. With sample sizes, also
+    ``_n_apparent``, the sample that the other would need to be as precise, and ``_n_gain``.
     """
-    baseline, plots = _baseline(areas, against, var, n)
+    errors = SamplingErrors(var=var, se=se, moe=moe, moe_level=moe_level)
+    baseline, plots = _baseline(areas, against, errors, n)
     columns: dict[str, np.ndarray] = {}
     for name in check_names("estimators", estimators):
         measures = _measures(_rival(areas, name, baseline), baseline, plots)
@@ -63,6 +69,9 @@ def compare(
     *,
     against: str,
     var: Hashable | None = None,
+    se: Hashable | None = None,
+    moe: Hashable | None = None,
+    moe_level: float = 0.9,
     n: Hashable | None = None,
     data_cost: float | None = None,
     plot_cost: float | None = None,
@@ -74,7 +83,8 @@ def compare(
     of one plot, ``cost_effectiveness`` is ``data_cost / (plot_cost × n_gain)``: below 1, the data
     are the cheaper way to that precision.
     """
-    baseline, plots = _baseline(areas, against, var, n)
+    errors = SamplingErrors(var=var, se=se, moe=moe, moe_level=moe_level)
+    baseline, plots = _baseline(areas, against, errors, n)
     rows = {}
     for name in dict.fromkeys([against, *check_names("estimators", estimators)]):
         own = baseline if name == against else _rival(areas, name, baseline)
@@ -94,7 +104,7 @@ def compare(
     summary = pd.DataFrame(list(rows.values()), pd.Index(rows, name="estimator"))
     if data_cost is not None or plot_cost is not None:
         if plots is None:
-            raise InputError("Cost-effectiveness needs plot counts. Name them with n=.")
+            raise InputError("Cost-effectiveness needs sample sizes. Name them with n=.")
         in_plots = check_number("data_cost", data_cost, True) / check_number(
             "plot_cost", plot_cost, True
         )
@@ -122,17 +132,16 @@ def precision_standard(volume: Any, *, unit: str, percent: float = 5.0) -> Any:
 
 
 def _baseline(
-    areas: pd.DataFrame, against: str, var: Hashable | None, n: Hashable | None
+    areas: pd.DataFrame, against: str, errors: SamplingErrors, n: Hashable | None
 ) -> tuple[Estimates, np.ndarray | None]:
     frames.check_frame(areas)
     if not isinstance(against, str):
         raise InputError("against= is the prefix of one estimator's columns, such as 'volume'.")
-    if var is None:
+    if errors.option is None:
         baseline = _trusted(areas, against)
     else:
-        column = value_column(areas, against)
-        baseline = Estimates(frames.numbers(areas, column), frames.numbers(areas, var))
-        frames.refuse(areas, baseline.variance < 0, f"{var!r} is negative")
+        value = frames.measurements(areas, value_column(areas, against))
+        baseline = Estimates(value, errors.variances(areas, against))
     if n is None and f"{against}_n" in areas.columns:
         n = f"{against}_n"
     return baseline, None if n is None else frames.numbers(areas, n)

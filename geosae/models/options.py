@@ -14,6 +14,7 @@ from scipy import sparse
 from geosae.errors import InputError, check_choice, check_count, check_number
 from geosae.fits.catalogue import CHOICES
 from geosae.inputs.frames import check_prefix
+from geosae.inputs.margins import SamplingErrors
 from geosae.neighbours.matrix import weights_matrix
 
 LEAST_ROUNDS, LEAST_DRAWS = 20, 100
@@ -24,13 +25,16 @@ def _choice(option: str, value: object) -> str:
 
 
 @dataclass(kw_only=True)
-class Variances:
+class Variances(SamplingErrors):
     """
     var
         A column of sampling variances, to be used as they are. Left out, the model takes
         ``<response>_var``, and smooths it if there is a ``<response>_n``.
+    se, moe, moe_level
+        In place of ``var``: a column of standard errors, or one of margins of error, which are
+        half the widths of intervals at that confidence level.
     n
-        A column of plot counts to smooth the variances with.
+        A column of sample sizes, such as plots or households, to smooth the variances with.
     smooth
         ``"linear"``, ``"pooled"``, ``"regional"``, ``"loglinear"`` or ``"none"``. ``"auto"`` goes
         as described under ``var``: linear for means, and regional for totals (``size=1``).
@@ -41,13 +45,13 @@ class Variances:
         areas, or ``"exact"`` to keep their direct estimates.
     """
 
-    var: Hashable | None
     n: Hashable | None
     smooth: Any
     zero_var: str
     regional_var: float | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if self.smooth is None or isinstance(self.smooth, bool):
             self.smooth = "pooled" if self.smooth else "none"
         self.smooth = _choice("smooth", self.smooth)

@@ -11,6 +11,7 @@ from geosae.errors import InputError, check_choice, warn
 from geosae.inputs import frames
 from geosae.inputs.estimates import response_of
 from geosae.inputs.groups import By, read_groups
+from geosae.inputs.margins import SamplingErrors
 from geosae.inputs.sizes import means_totals, read_sizes
 from geosae.plotting import canvas
 from geosae.plotting.chart import GUIDE, Chart, check_shown, limits, looks, number_ticks
@@ -39,6 +40,9 @@ def ser_by_group(
     by: By = None,
     against: str | None = None,
     var: Hashable | None = None,
+    se: Hashable | None = None,
+    moe: Hashable | None = None,
+    moe_level: float = 0.9,
     ax: "Axes | None" = None,
     title: str | None = None,
 ) -> "Axes":
@@ -50,10 +54,11 @@ def ser_by_group(
         A prefix such as ``"sfh"``, several, or a mapping from label to prefix.
     by
         The column or columns that name the groups. One of under eight areas is drawn as points.
-    against, var
+    against, var, se, moe, moe_level
         As in ``.sae.efficiency``. Without them, models' own ``<name>_ser`` columns are drawn.
     """
-    series, ratios, source = _ratios(areas, estimators, against, var)
+    errors = SamplingErrors(var=var, se=se, moe=moe, moe_level=moe_level)
+    series, ratios, source = _ratios(areas, estimators, against, errors)
     groups, styles = read_groups(areas, by), looks(series)
     if len(groups) > MOST_GROUPS:
         raise InputError(f"by= makes {len(groups):,} groups, and there is room for {MOST_GROUPS}.")
@@ -102,6 +107,9 @@ def ser_by_plots(
     n: Hashable | None = None,
     against: str | None = None,
     var: Hashable | None = None,
+    se: Hashable | None = None,
+    moe: Hashable | None = None,
+    moe_level: float = 0.9,
     ax: "Axes | None" = None,
     title: str | None = None,
 ) -> "Axes":
@@ -111,12 +119,13 @@ def ser_by_plots(
     ----------
     n
         The column of plot counts; by default that of the direct estimates.
-    estimators, against, var
+    estimators, against, var, se, moe, moe_level
         As in :func:`ser_by_group`.
     """
     from matplotlib.patheffects import withStroke
 
-    series, ratios, source = _ratios(areas, estimators, against, var)
+    errors = SamplingErrors(var=var, se=se, moe=moe, moe_level=moe_level)
+    series, ratios, source = _ratios(areas, estimators, against, errors)
     counts, name = _counts(areas, n, against, series)
     shown = [np.isfinite(ratio) & (counts > 0) for ratio in ratios]
     check_shown(shown, series, lacking := f"plots or {NO_RATIO}")
@@ -146,6 +155,9 @@ def sample_size(
     n: Hashable | None = None,
     against: str | None = None,
     var: Hashable | None = None,
+    se: Hashable | None = None,
+    moe: Hashable | None = None,
+    moe_level: float = 0.9,
     ax: "Axes | None" = None,
     title: str | None = None,
 ) -> "Axes":
@@ -154,7 +166,8 @@ def sample_size(
     The apparent size is the plots that a direct estimate would need to be as precise: the real
     one over the squared SER. The options are those of :func:`ser_by_plots`.
     """
-    series, ratios, source = _ratios(areas, estimators, against, var)
+    errors = SamplingErrors(var=var, se=se, moe=moe, moe_level=moe_level)
+    series, ratios, source = _ratios(areas, estimators, against, errors)
     counts, name = _counts(areas, n, against, series)
     apparent = [counts / np.where(ratio > 0, ratio, np.nan) ** 2 for ratio in ratios]
     shown = [np.isfinite(sizes) & (sizes > 0) for sizes in apparent]
@@ -242,20 +255,21 @@ def _check_volume(stated: str, unit: str, size: Hashable) -> None:
 
 
 def _ratios(
-    areas: pd.DataFrame, estimators: Estimators, against: str | None, var: Hashable | None
+    areas: pd.DataFrame, estimators: Estimators, against: str | None, errors: SamplingErrors
 ) -> tuple[list[Series], list[np.ndarray], str]:
     """The estimators, their SERs over one and the same kind of error, and a note on which."""
     series = read_series(areas, estimators)
     models = [own for own in series if not own.is_direct] or series
-    if against is None and var is None and all(f"{own.name}_ser" in areas for own in models):
+    if against is None and not errors.option and all(f"{own.name}_ser" in areas for own in models):
         series, ratios = models, [frames.numbers(areas, f"{own.name}_ser") for own in models]
         source = "The direct standard errors are those that the model used."
     else:
-        direct = read_direct(areas, against, series)
+        direct = read_direct(areas, against, series, plain=errors.option is not None)
         series = other_than(direct, series)
-        gains = efficiency(areas, [own.name for own in series], against=direct.name, var=var)
+        names = [own.name for own in series]
+        gains = efficiency(areas, names, against=direct.name, **vars(errors))
         ratios = [frames.numbers(gains, f"{own.name}_re") ** -0.5 for own in series]
-        source = f"The direct standard errors are from {var or direct.name + '_var'}."
+        source = f"The direct standard errors are from {errors.source(direct.name)}."
     check_shown([np.isfinite(ratio) for ratio in ratios], series, NO_RATIO)
     return series, ratios, source
 
@@ -266,7 +280,7 @@ def _counts(
     """The plot counts, and their axis's label."""
     column = n
     if n is None:
-        direct = read_direct(areas, against, series).name
+        direct = read_direct(areas, against, series, plain=True).name
         if (column := f"{direct}_n") not in areas.columns:
             raise InputError(f"The areas have no {column!r}. Name a column of plot counts with n=.")
         models = [own.name for own in series if against is None and f"{own.name}_ser" in areas]

@@ -57,13 +57,15 @@ def read_series(areas: pd.DataFrame, estimators: Estimators, plain: bool = False
     return [_read(areas, name, label, plain) for label, name in pairs]
 
 
-def read_one(areas: pd.DataFrame, option: str, name: object) -> Series:
+def read_one(areas: pd.DataFrame, option: str, name: object, plain: bool = False) -> Series:
     if not isinstance(name, str):
         raise InputError(f"{option} is the prefix of one estimator's columns, such as 'volume'.")
-    return read_series(areas, name)[0]
+    return read_series(areas, name, plain)[0]
 
 
-def read_direct(areas: pd.DataFrame, against: str | None, series: list[Series]) -> Series:
+def read_direct(
+    areas: pd.DataFrame, against: str | None, series: list[Series], plain: bool = False
+) -> Series:
     """The estimator named by ``against``, or else the frame's only direct one."""
     if against is None:
         direct = [name for name in estimator_names(areas) if meaning.is_direct(areas, name)]
@@ -71,7 +73,7 @@ def read_direct(areas: pd.DataFrame, against: str | None, series: list[Series]) 
         if len(direct) != 1:
             raise InputError(f"Name the direct estimates with against=. {_offer(direct)}")
         against = direct[0]
-    return read_one(areas, "against=", against)
+    return read_one(areas, "against=", against, plain)
 
 
 def other_than(direct: Series, series: list[Series]) -> list[Series]:

@@ -29,6 +29,9 @@ def fit_fh(
     formula: str,
     *,
     var: Hashable | None = None,
+    se: Hashable | None = None,
+    moe: Hashable | None = None,
+    moe_level: float = 0.9,
     n: Hashable | None = None,
     method: str = "reml",
     smooth: str | bool | None = "auto",
@@ -70,7 +73,14 @@ def fit_fh(
     settings = Settings(
         method=method,
         variances=Variances(
-            var=var, n=n, smooth=smooth, regional_var=regional_var, zero_var=zero_var
+            var=var,
+            se=se,
+            moe=moe,
+            moe_level=moe_level,
+            n=n,
+            smooth=smooth,
+            regional_var=regional_var,
+            zero_var=zero_var,
         ),
         bounds=Bounds(lower=lower, transform=transform),
         errors=Errors(
@@ -87,6 +97,9 @@ def fit_sfh(
     formula: str,
     *,
     var: Hashable | None = None,
+    se: Hashable | None = None,
+    moe: Hashable | None = None,
+    moe_level: float = 0.9,
     n: Hashable | None = None,
     weights: Any = "queen",
     method: str = "reml",
@@ -118,7 +131,14 @@ def fit_sfh(
     settings = Settings(
         method=method,
         variances=Variances(
-            var=var, n=n, smooth=smooth, regional_var=regional_var, zero_var=zero_var
+            var=var,
+            se=se,
+            moe=moe,
+            moe_level=moe_level,
+            n=n,
+            smooth=smooth,
+            regional_var=regional_var,
+            zero_var=zero_var,
         ),
         bounds=Bounds(lower=lower, transform=transform),
         errors=Errors(

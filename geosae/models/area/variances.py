@@ -17,6 +17,7 @@ from geosae.survey import smoothing
 
 # A standard error this small beside the estimates is a zero with rounding error on it.
 ROUNDING = 1e-12
+WHAT = {None: "variance", "var": "variance", "se": "standard error", "moe": "margin"}
 SOURCES = {
     "none": "{var}, as given",
     "linear": "{var}, smoothed linearly with the plot counts in {n}",
@@ -48,18 +49,11 @@ def read_sample(
 ) -> Sample:
     """The checked columns, not yet smoothed. ``of_totals`` is for totals on their own scale."""
     indirect = bool(flagged(areas, response, INDIRECT).any())
-    var, counts = variances.var, _count_column(areas, response, variances, indirect)
+    var, counts = variances.column(response), _count_column(areas, response, variances, indirect)
     direct = frames.measurements(areas, response)
-    if var is None:
-        var = f"{response}_var"
-        if var not in areas.columns:
-            raise InputError(
-                f"The areas have no column {var!r}. Name the sampling variances of {response!r} "
-                f"with var=. {frames.suggestion(var, areas.columns.drop(response))}"
-            )
     sampled = ~np.isnan(direct)
-    variance = np.where(sampled, frames.measurements(areas, var), np.nan)
-    vouched_for = ~np.isnan(variance) & (variances.var is not None) & (counts is None)
+    variance, named = variances.variances(areas, response, sampled), variances.source(response)
+    vouched_for = ~np.isnan(variance) & (variances.option is not None) & (counts is None)
     unusable = sampled & flagged(areas, response, *WILD) & ~vouched_for
     aside = unusable | (flagged(areas, response, "unsampled") & indirect)
     direct[aside] = variance[aside] = np.nan
@@ -73,11 +67,10 @@ def read_sample(
     if not sampled.any():
         raise InputError(f"{response!r} is empty in every area.")
     refuse(areas, np.isinf(direct), f"{response!r} is infinite")
-    refuse(areas, np.isinf(variance) | (variance < 0), f"{var!r} is negative or infinite")
     size = np.maximum(np.abs(direct), np.abs(direct[sampled]).mean())
     variance[np.sqrt(variance) <= ROUNDING * size] = 0.0
     lacking = sampled & np.isnan(variance)
-    no_variance = f"{response!r} has an estimate but {var!r} has no variance"
+    no_variance = f"{response!r} has an estimate but {var!r} has no {WHAT[variances.option]}"
 
     if counts is not None:
         plots = np.where(sampled, frames.numbers(areas, counts), np.nan)
@@ -89,9 +82,9 @@ def read_sample(
         smoother = variances.smooth
         if smoother == "auto":
             smoother = "regional" if of_totals and expansion is None else "linear"
-        source = SOURCES[smoother].format(var=var, n=counts)
+        source = SOURCES[smoother].format(var=named, n=counts)
         zero = sampled & False
-        if var == f"{response}_var":
+        if var in (f"{response}_var", f"{response}_se"):
             variance, context["factor"] = plain_variances(areas, response, variance)
             zero = sampled & (context["factor"] == 0)
         return Sample(direct, variance, zero, smoother, source, plots, None, expansion, **context)
@@ -110,7 +103,7 @@ def read_sample(
         )
     if variances.zero_var == "unsampled":
         direct[zero] = variance[zero] = np.nan
-    return Sample(direct, variance, zero, "none", SOURCES["none"].format(var=var), **context)
+    return Sample(direct, variance, zero, "none", SOURCES["none"].format(var=named), **context)
 
 
 def _expansion(areas: pd.DataFrame, response: str, sampled: np.ndarray) -> np.ndarray | None:
@@ -133,7 +126,7 @@ def _count_column(
         return variances.n
     usual = f"{response}_n"
     if variances.smooth == "auto":
-        return usual if variances.var is None and usual in areas.columns and not indirect else None
+        return usual if not variances.option and usual in areas.columns and not indirect else None
     if usual not in areas.columns:
         raise InputError(
             f"Smoothing needs plot counts, and there is no {usual!r}. Name them with n=."

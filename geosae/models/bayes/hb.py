@@ -40,6 +40,9 @@ def fit_hb(
     formula: str,
     *,
     var: Hashable | None = None,
+    se: Hashable | None = None,
+    moe: Hashable | None = None,
+    moe_level: float = 0.9,
     n: Hashable | None = None,
     effects: str = "independent",
     weights: Any = "queen",
@@ -83,7 +86,9 @@ def fit_hb(
         raise InputError('weights= and islands= are for spatial effects. Pass effects="car" too.')
     neighbours = Neighbours(weights=weights, islands=islands)
     sampling = Sampling(draws=draws, seed=seed)
-    variances = Variances(var=var, n=n, smooth=smooth, zero_var=zero_var)
+    variances = Variances(
+        var=var, se=se, moe=moe, moe_level=moe_level, n=n, smooth=smooth, zero_var=zero_var
+    )
     bounds, rows = Bounds(lower=lower), Rows(size=size, missing=missing, name=name)
     with serial_blas:
         problem = Problem(areas, formula, variances, bounds, rows)

@@ -62,6 +62,9 @@ def fit_stfh(
     on: Hashable,
     time: Hashable,
     var: Hashable | None = None,
+    se: Hashable | None = None,
+    moe: Hashable | None = None,
+    moe_level: float = 0.9,
     n: Hashable | None = None,
     weights: Any = "queen",
     time_effects: str = "ar1",
@@ -106,7 +109,9 @@ def fit_stfh(
     """
     method = check_choice("method", method, METHODS)
     ar1 = check_choice("time_effects", time_effects, TIME_EFFECTS) == "ar1"
-    variances = Variances(var=var, n=n, smooth=smooth, zero_var=zero_var)
+    variances = Variances(
+        var=var, se=se, moe=moe, moe_level=moe_level, n=n, smooth=smooth, zero_var=zero_var
+    )
     bounds = Bounds(lower=lower, transform=transform)
     rows = Rows(size=size, missing=missing, name=name)
     errors = Errors(
