@@ -36,7 +36,7 @@ ROWS = {
     "Strata in a trend of several areas": "models.trend.visits MOST_CROSSED_STRATA",
     "Classes of an FIA estimate": "fia.values MOST_DOMAINS",
     "Classes in `.sae.fia`": "fia.values MOST_COLUMN_SETS",
-    "Cells of a table that is read": "inputs.tables MOST_CELLS",
+    "Cells of a table that is read": "inputs.header MOST_CELLS",
     "An Excel sheet": "exporting.spreadsheets MOST_ROWS MOST_COLUMNS MOST_CHARACTERS",
     "A shapefile": "exporting.shapefile MOST_COLUMNS TEXT_BYTES",
     "Categories on a map": "plotting.scales MOST_CATEGORIES",

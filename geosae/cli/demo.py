@@ -5,6 +5,7 @@ import shlex
 import subprocess
 from pathlib import Path
 
+from geosae.cli.console import say
 from geosae.samples import sample_path
 
 
@@ -18,9 +19,8 @@ def announce(out: Path) -> list[str]:
         *("--out", str(out.absolute() if str(out).startswith("-") else out)),
     ]
     quoted = subprocess.list2cmdline if os.name == "nt" else shlex.join
-    print(
+    say(
         "The samples are a simulated forest on real counties. This demo runs:\n\n"
-        f"{quoted(['geosae', *arguments])}\n",
-        flush=True,
+        f"{quoted(['geosae', *arguments])}\n"
     )
     return arguments

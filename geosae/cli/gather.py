@@ -9,6 +9,7 @@ from typing import Any
 
 import geopandas as gpd
 import pandas as pd
+import shapely
 from pyproj import CRS
 from pyproj.exceptions import CRSError
 
@@ -16,10 +17,11 @@ from geosae.errors import InputError, warn
 from geosae.fia import polygons
 from geosae.formulas.formula import Formula
 from geosae.inputs import frames, geometry
+from geosae.inputs.ids import id_name
 from geosae.inputs.join import join
-from geosae.inputs.layers import LAYER_SUFFIXES, read_layer
+from geosae.inputs.packed import LAYER_SUFFIXES, is_table
 from geosae.inputs.sizes import read_sizes
-from geosae.inputs.tables import TABLE_SUFFIXES, table_by_line
+from geosae.inputs.tables import read_file
 from geosae.rasters.request import is_statistic
 from geosae.rasters.zonal import zonal
 from geosae.survey.direct import direct
@@ -40,25 +42,27 @@ def gather(options: Namespace, formula: Formula) -> gpd.GeoDataFrame:
     for path in _single_files(options):
         if not path.exists():
             raise InputError(f"There is no file {path}.")
-    areas = read_layer(options.areas, options.layer, "layer")
-    geometry.polygons(areas, "geosae estimate")
     response = formula.response
+    wanted = [response, f"{response}_var", f"{response}_n", options.var, options.n]
+    wanted += [options.size, options.benchmark]
+    wanted = [name for name in [*wanted, *formula.predictors] if isinstance(name, str)]
+    areas = _read(options, "areas", wanted)
+    geometry.polygons(areas, "geosae estimate")
+    on = options.on
+    if on and on not in areas.columns and len(pair := tuple(on.split("="))) == 2:
+        on = pair
     if options.table:
-        wanted = [response, f"{response}_var", f"{response}_n", options.var, options.n]
-        wanted += [options.size, options.benchmark]
-        wanted = [name for name in [*wanted, *formula.predictors] if isinstance(name, str)]
-        areas = join(areas, _read(options, "table", wanted), options.on)
+        areas = join(areas, _read(options, "table", wanted), on)
     if (options.plots or options.fia) and response in areas.columns:
         warn(f"The areas' own {response!r} is replaced by the estimate from the plots.")
     if options.plots:
         plots = _plots(options, response)
         strata = {"strata": options.strata, "stratum_weights": _stratum_weights(options)}
-        areas = direct(areas, plots, response, on=options.on, missing=options.missing, **strata)
+        areas = direct(areas, plots, response, on=on, missing=options.missing, **strata)
     if options.fia:
         attribute = of_fia.pop("attribute", response)
-        areas = polygons.direct(
-            areas, options.fia, attribute, on=options.on, name=response, **of_fia
-        )
+        own = id_name(areas, on, of_areas=True)
+        areas = polygons.direct(areas, options.fia, attribute, on=own, name=response, **of_fia)
 
     if options.response_units:
         areas = _with_units(areas, response, options.response_units)
@@ -125,7 +129,7 @@ def _with_units(areas: gpd.GeoDataFrame, response: str, units: str) -> gpd.GeoDa
 def _stratum_weights(options: Namespace) -> pd.DataFrame | Path | None:
     """A table or polygons, or else the path of a raster."""
     path = options.stratum_weights
-    if path is None or path.suffix.lower() not in (*TABLE_SUFFIXES, *LAYER_SUFFIXES):
+    if path is None or not (is_table(path) or path.suffix.lower() in (*LAYER_SUFFIXES, ".zip")):
         return path
     if options.strata is None:
         raise InputError(f"Name the column of strata in {path} with --strata.")
@@ -151,19 +155,19 @@ def _statistics(raster: str, formula: Formula) -> list[str]:
 
 
 def _read(options: Namespace, role: str, wanted: list[str], ids: str | None = None) -> pd.DataFrame:
-    """The file given as ``--plots``, ``--table``, ``--stratum-weights`` or ``--totals``."""
-    path, layer = getattr(options, role), getattr(options, f"{role}_layer")
-    if path.suffix.lower() not in TABLE_SUFFIXES:
-        return read_layer(path, layer, f"{role}_layer")
-    labels = [name for name in (ids or options.on, options.strata) if name]
-    return table_by_line(
-        path,
+    """The file of the areas, ``--plots``, ``--table``, ``--stratum-weights`` or ``--totals``."""
+    layer = "layer" if role == "areas" else f"{role}_layer"
+    names = [ids] if ids else [options.on, *(options.on or "").split("=")]
+    return read_file(
+        getattr(options, role),
         wanted,
-        labels,
-        sheet=layer,
-        sheet_option=f"{role}_layer",
+        [*filter(None, [*names, options.strata])],
+        sheet=getattr(options, layer),
+        sheet_option=layer,
         encoding=options.encoding,
         decimal=options.decimal,
+        na_values=options.na_values,
+        of_shapes=role == "areas",
     )
 
 
@@ -173,6 +177,13 @@ def _plots(options: Namespace, response: str) -> pd.DataFrame:
         return _read(options, "plots", wanted)
     pairs = [tuple(options.xy)] if options.xy else COORDINATES
     plots = _read(options, "plots", [*wanted, *(name for pair in pairs for name in pair)])
+    if not (options.xy or geometry.has_geometry(plots)) and "WKT" in plots.columns:  # from a GIS
+        plots = gpd.GeoDataFrame(
+            plots,
+            geometry=shapely.from_wkt(
+                plots["WKT"].to_numpy(object, na_value=None), on_invalid="ignore"
+            ),
+        )
     if options.xy or not geometry.has_geometry(plots):
         found = pairs if options.xy else [pair for pair in pairs if set(pair) <= set(plots.columns)]
         if not found:

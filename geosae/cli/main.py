@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 
 from geosae.cli import demo
+from geosae.cli.console import say
 from geosae.cli.estimate import estimate
 from geosae.cli.options import as_flags, read_options
 from geosae.errors import GeosaeWarning, InputError
@@ -25,12 +26,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 options = read_options(arguments)
             outcome = estimate(options, arguments, warnings_so_far)
         except (InputError, OSError) as error:
-            print(f"geosae: error: {as_flags(str(error), options)}", file=sys.stderr)
+            say(f"geosae: error: {as_flags(str(error), options)}", sys.stderr)
             return 2
         except KeyboardInterrupt:
-            print("geosae: interrupted", file=sys.stderr)
+            say("geosae: interrupted", sys.stderr)
             return 130
     for message in warnings_so_far():
-        print(f"geosae: warning: {message}", file=sys.stderr)
-    print(outcome)
+        say(f"geosae: warning: {message}", sys.stderr)
+    say(outcome)
     return 0

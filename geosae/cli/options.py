@@ -22,7 +22,12 @@ NEEDS = {
     "unsampled": "benchmark",
 }
 # The names in the library that no flag of the same name stands for.
-RENAMED = {"geosae.benchmark": "--benchmark", "totals_var=": "a column total_var in --totals"}
+RENAMED = {
+    "geosae.benchmark": "--benchmark",
+    "totals_var=": "a column total_var in --totals",
+    'on=("GEOID", "fips")': "--on GEOID=fips",
+    " in read_table": "",
+}
 EXAMPLES = """\
 examples:
   plots by location, and a raster as the predictor:
@@ -92,7 +97,9 @@ def _add_estimate(commands: "argparse._SubParsersAction[argparse.ArgumentParser]
     add = command.add_argument_group("data").add_argument
     add("--plots", metavar="FILE", type=Path, help="plots that hold the response")
     add("--table", metavar="FILE", type=Path, help="figures by area, joined with --on")
-    add("--on", metavar="COLUMN", help="the areas' id, in each file; else plots go by location")
+    add("--on", metavar="COLUMN",
+        help="the areas' id in each file, or GEOID=fips if the other files name it otherwise; "
+        "without it, plots go by location")  # fmt: skip
     add("--raster", metavar="NAME=FILE", action="append", default=[],
         help="gives NAME_mean, and any NAME_std, NAME_max, ... in the formula; "
         "repeat it for more rasters, or with one NAME for tiles")  # fmt: skip
@@ -175,7 +182,11 @@ def _add_estimate(commands: "argparse._SubParsersAction[argparse.ArgumentParser]
     add("--xy", nargs=2, metavar=("X", "Y"), help="the plots' coordinate columns; default lon, lat")
     add("--plots-crs", metavar="CRS", help="the CRS of those coordinates, such as EPSG:4326")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the tables' decimal mark, . or ,")
-    add("--encoding", help="the tables' encoding, if not Unicode or Windows-1252")
+    add("--encoding", help="of tables that are not in Unicode or Windows-1252, and of shapefiles "
+        "that have no .cpg")  # fmt: skip
+    add("--na-values", metavar="CODE", action="append",
+        help="what stands for a missing value in the columns that are used, such as -9999; "
+        "repeat it for more")  # fmt: skip
 
 
 def _choices(option: str) -> dict[str, Any]:
@@ -228,10 +239,12 @@ def as_flags(message: str, options: argparse.Namespace) -> str:
     """
 
     def spelt(match: re.Match[str]) -> str:
-        return f"{flag(match[1])} {match[3] or match[4] or ''}".strip()
+        value = match[3] or match[4] or ""
+        joint = "=" if re.match("-.*e", value) else " "  # argparse would take -1e+20 for a flag
+        return f"{flag(match[1])}{joint}{value}".strip()
 
     for name, other in RENAMED.items():
         opening = re.compile(rf"(?:^|(?<=\. )){re.escape(name)}")
-        message = opening.sub(other[0].upper() + other[1:], message).replace(name, other)
-    value = r"""(?:(["'])([\w.,]+)\2|(-?\d+(?:\.\d+)?))?"""
+        message = opening.sub(other[:1].upper() + other[1:], message).replace(name, other)
+    value = r"""(?:(["'])([\w.,]+)\2|(-?\d+(?:\.\d+)?(?:e[-+]?\d+)?))?"""
     return re.sub(rf"(?<![^ (])({'|'.join(vars(options))})={value}", spelt, message)

@@ -10,6 +10,7 @@ import pandas as pd
 from formulaic.errors import FormulaicError
 
 from geosae.errors import InputError, listing
+from geosae.formulas.categories import reads_as_classes
 from geosae.formulas.formula import Factor, Formula
 from geosae.inputs import frames
 
@@ -52,7 +53,7 @@ def _predictor(formula: Formula, areas: pd.DataFrame, name: str) -> Any:
     uses = [factor.code for factor in formula.factors.values() if name in factor.columns]
     declared = [code is not None and code.category == name for code in uses]
     computed_with = any(code is not None and code.category != name for code in uses)
-    if not all(declared) and not _reads_as_classes(values, computed_with):
+    if not all(declared) and not reads_as_classes(values, computed_with):
         return frames.measurements(areas, name)
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.array
@@ -185,14 +186,3 @@ def _complete(
             + way_out
         )
     return complete
-
-
-def _reads_as_classes(values: pd.Series, computed_with: bool) -> bool:
-    """Whether a column holds words or a few codes, and not measurements, perhaps with a typo."""
-    if pd.api.types.infer_dtype(values) not in ("string", "categorical"):
-        return False
-    distinct = pd.Series(np.asarray(values.dropna().unique()), dtype="string").str.strip()
-    if distinct.str.fullmatch(r"[-+]?[0-9][0-9.,eE+-]*").sum() <= len(distinct) / 2:
-        return True
-    has_decimals = distinct.str.contains("[.,][0-9]*[1-9]").any()
-    return not (computed_with or has_decimals or len(distinct) > len(values) / 2)

@@ -1,9 +1,16 @@
-"""Numbers as people type them: either decimal mark, grouped digits, and words for "no value"."""
+"""Numbers as people type them: either decimal mark, grouped digits, signs, and "no value"."""
 
 import re
 from collections.abc import Iterable
+from typing import Any
 
-NO_VALUE = {"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-", "–", "—"}
+Row = tuple[int, list[Any]]  # a line number, and that line's cells
+
+NO_VALUE = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "<null>", "none", "\\n", "(x)"}
+NO_VALUE |= {".", "..", "...", "…", ":", "-", "--", "–", "—"}
+# Signs that say what a number measures, and leave its value as it is written.
+UNIT_SIGN = re.compile(r"(?i)[%‰°]|(?:us|r|c|a|nz)?\$|[€£¥₹]|usd|eur|gbp|chf|kr\.?")
+WRAPPED = re.compile(r"([-+−]?)([^0-9]{0,9}?) ?([-+−]?[.,]?[0-9](?:[-+0-9.,'’\seE]*[0-9])?)(.*)")
 
 
 def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
@@ -17,8 +24,6 @@ CLEANERS = {
     mark: str.maketrans({**dict.fromkeys(" '’\u00a0\u202f.,"), mark: ".", "−": "-"})
     for mark in PATTERNS
 }
-# Digits that a float would damage: a leading zero, or more than it can hold.
-CODE = re.compile(r"0[0-9]+|[0-9]{16,}")
 
 
 def parse_number(text: str, decimal: str) -> float | None:
@@ -28,6 +33,43 @@ def parse_number(text: str, decimal: str) -> float | None:
     (1234.5, None)
     """
     return float(text.translate(CLEANERS[decimal])) if PATTERNS[decimal].fullmatch(text) else None
+
+
+def is_number(cell: Any) -> bool:
+    return any(pattern.fullmatch(str(cell)) for pattern in PATTERNS.values())
+
+
+def unwrapped(text: str) -> tuple[str, str, str] | None:
+    """What stands before a cell's number, the number, and what stands after it.
+
+    >>> unwrapped("-$1,200"), unwrapped("5.5 m3/ha"), unwrapped("0-5 m")
+    (('$', '-1,200', ''), ('', '5.5', 'm3/ha'), None)
+    """
+    if found := WRAPPED.fullmatch(text):
+        before, number = found[2].strip(), found[1] + found[3]
+        if is_number(number):
+            return before, number, found[4].strip()
+    return None
+
+
+def without_signs(texts: Iterable[str]) -> dict[str, str]:
+    """The numbers of a column in which all have one sign, such as % or $. Else nothing.
+
+    A bare number among them could be on another scale, as 0.34 is beside 51%. Zero cannot.
+
+    >>> without_signs(["51%", "3,5 %", "0", "NA"]), without_signs(["51%", "0.34"])
+    ({'51%': '51', '3,5 %': '3,5'}, {})
+    """
+    numbers, signs = {}, set()
+    for text in texts:
+        if text.casefold() in NO_VALUE or not text.strip("0.,"):
+            continue
+        if parts := unwrapped(text):
+            signs.add(sign := parts[0] + parts[2])
+            if len(signs) > 1 or not UNIT_SIGN.fullmatch(sign):
+                return {}
+            numbers[text] = parts[1]
+    return numbers
 
 
 def decimal_evidence(texts: Iterable[str]) -> tuple[set[str], list[str]]:

@@ -10,7 +10,9 @@ CODES = np.unique(
         *_NINES,
         *(-nines for nines in [9.0, *_NINES]),
         *(sign * nines for sign in (1, -1) for nines in (999.9, 999.99, 9999.9, 9999.99)),
-        *(-99.9, -99.99, -7777.0, -8888.0, -9998.0),
+        *(-99.9, -99.99, -7777.0, -8888.0),
+        # Surveys count down from the nines for "refused", "not asked" and so on.
+        *(sign * (nines - less) for sign in (1, -1) for nines in _NINES[1:4] for less in (1, 2)),
         # The US Census Bureau's
         *(-111_111_111.0 * digit for digit in (2, 3, 5, 6, 8)),
         # The ends of the whole numbers that files store

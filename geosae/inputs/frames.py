@@ -11,6 +11,7 @@ import pandas as pd
 
 from geosae.errors import InputError, listing, warn
 from geosae.inputs import codes
+from geosae.inputs.cells import without_signs
 
 Frame = TypeVar("Frame", bound=pd.DataFrame)
 
@@ -59,6 +60,8 @@ def numbers(frame: pd.DataFrame, name: Hashable, what: str = "areas") -> np.ndar
     if not pd.api.types.is_numeric_dtype(values):
         text = values.astype("string").str.strip().replace({"True": "1", "False": "0"})
         values = parse_numbers(text, errors="coerce")
+        if values.isna().any() and (bare := without_signs(text.dropna().unique())):
+            values = parse_numbers(text.map(bare).fillna(text), errors="coerce")
         unread = (values.isna() & (text.fillna("") != "")).to_numpy(bool)
         if unread.any():
             raise InputError(
@@ -68,16 +71,18 @@ def numbers(frame: pd.DataFrame, name: Hashable, what: str = "areas") -> np.ndar
     return values.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
 
 
-def measurements(frame: pd.DataFrame, name: Hashable, what: str = "areas") -> np.ndarray:
-    """A column of numbers that an estimate rests on, checked for codes such as −9999."""
-    values = numbers(frame, name, what)
+def measurements(
+    frame: pd.DataFrame, name: Hashable, what: str = "areas", used: np.ndarray | bool = True
+) -> np.ndarray:
+    """Numbers that an estimate rests on, checked for codes such as −9999; NaN unless ``used``."""
+    values = np.where(used, numbers(frame, name, what), np.nan)
     found, sure = codes.suspects(values)
     if found.any():
         shown = [f"{code:.10g}" for code in np.unique(values[found])]
         message = (
             f"{name!r} is {listing(shown)} in {name_rows(frame, found, what)}, which looks like a "
             f"code for a missing value. {'Empty' if sure else 'If it is one, empty'} those cells, "
-            f"or name the code with na_values={shown[0]} as the file is read."
+            f"or name the code with na_values={shown[0]} in read_table."
         )
         if sure:
             raise InputError(message)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from geosae.errors import InputError, listing
 from geosae.inputs import frames
-from geosae.inputs.ids import id_column, loose_key
+from geosae.inputs.ids import id_column, spelling
 
 By = Hashable | list[Hashable] | None
 
@@ -48,8 +48,9 @@ def read_groups(frame: pd.DataFrame, by: By, what: str = "areas") -> Groups:
     codes = np.zeros(len(frame), np.int64)
     for name, values in columns.items():
         own, distinct = pd.factorize(values, sort=True)
-        keys = pd.Series([loose_key(str(label)) for label in distinct], dtype=object)
-        blank = np.append(keys == "", True)[own]
+        spelt = [spelling(str(label)) for label in distinct]
+        keys = pd.Series([(label.key, label.zeros) for label in spelt], dtype=object)
+        blank = np.array([label.key == "" for label in spelt] + [True])[own]
         frames.refuse(frame, blank, f"{name!r} is empty", "Give each a group.", what)
         if (alike := keys.duplicated(keep=False).to_numpy()).any():
             raise InputError(

@@ -9,15 +9,16 @@ from pandas.api.extensions import ExtensionArray
 from geosae.errors import InputError, listing, warn
 from geosae.inputs import frames
 from geosae.inputs.frames import Frame
-from geosae.inputs.ids import check_unique, id_column, match_ids
+from geosae.inputs.ids import check_unique, id_column, id_name, match_ids
 
 
 def join(areas: Frame, table: pd.DataFrame, on: Hashable) -> Frame:
     """Append the columns of a table that has a row for each area, matched by the id ``on``.
 
-    Ids match whatever their leading zeros, spaces and letter case. An id that is repeated is an
-    error, and rows that find no partner draw a warning. Where the areas have other values under
-    one of the table's names, theirs get the suffix ``_areas``.
+    ``on=("GEOID", "fips")`` gives the id's name in the areas and in the table. Ids match whatever
+    their leading zeros, spaces and letter case. An id that is repeated is an error, and rows that
+    find no partner draw a warning. Where the areas have other values under one of the table's
+    names, theirs get the suffix ``_areas``.
 
     >>> areas = pd.DataFrame({"fips": ["01003", "01001"]})
     >>> join(areas, pd.DataFrame({"fips": [1001, 1003], "mills": [4, 7]}), "fips")
@@ -31,7 +32,8 @@ def join(areas: Frame, table: pd.DataFrame, on: Hashable) -> Frame:
         frames.column(table, table.columns[table.columns.duplicated()][0], "joined rows")
     area = match_ids(areas, table, on, "joined rows")
     matched = area >= 0
-    check_unique(id_column(areas, on, "areas").iloc[area[matched]], on, "joined rows")
+    own, on = id_name(areas, on, of_areas=True), id_name(table, on)
+    check_unique(id_column(areas, own, "areas").iloc[area[matched]], on, "joined rows")
     row = np.full(len(areas), -1)
     row[area[matched]] = np.flatnonzero(matched)
     if (row < 0).any():

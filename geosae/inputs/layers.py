@@ -1,10 +1,11 @@
 """Reading a layer from a GIS file."""
 
 import shutil
+import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path, PurePosixPath
+from pathlib import Path, PurePath
 from tempfile import TemporaryDirectory
 
 import pandas as pd
@@ -13,14 +14,32 @@ from pyogrio.errors import DataLayerError, DataSourceError
 from shapely.errors import GEOSException
 
 from geosae.errors import InputError, listing, warn
+from geosae.inputs.columns import typed
+from geosae.inputs.encodings import recoded
+from geosae.inputs.packed import LAYER_SUFFIXES, is_table, members
 
 # pyogrio reads a path as a URL, in which these signs would lead it to another file.
 URL_SIGNS = set("!;")
-LAYER_SUFFIXES = (".gpkg", ".shp", ".geojson", ".json", ".fgb", ".gdb", ".zip")
 
 
-def read_layer(path: Path, layer: str | None, option: str) -> pd.DataFrame:
-    """The named layer, or the file's only one. ``option`` is how a user names a layer."""
+def is_layer(path: Path) -> bool:
+    """Whether GDAL is to read it. It takes every cell of a CSV file for text, so never those."""
+    if is_table(path) or not path.exists():
+        return False
+    if path.is_dir() or path.suffix.lower() in (*LAYER_SUFFIXES, ".zip"):
+        return True
+    try:
+        with _plain_path(path) as plain, warnings.catch_warnings(action="ignore"):
+            return pyogrio.read_info(plain, layer=0)["driver"] != "CSV"
+    except (DataSourceError, DataLayerError):
+        return False
+
+
+def read_layer(path: Path, layer: str | None, option: str, encoding: str | None) -> pd.DataFrame:
+    """The named layer, or the file's only one. ``option`` is how a user names a layer.
+
+    ``encoding`` is for a shapefile that does not state its own.
+    """
     if path.suffix.lower() == ".shp":
         _check_companions(path)
     try:
@@ -34,7 +53,14 @@ def read_layer(path: Path, layer: str | None, option: str) -> pd.DataFrame:
                 raise InputError(
                     f"{path} has the layers {listing(names, 15)}. Choose one with {option}=."
                 )
-            return _read(source, layer or likely[0])
+            frame, driver = _read(source, layer or likely[0])
+            if driver == "CSV":  # with shapes as text
+                words = frame.columns.drop("geometry", errors="ignore")
+                frame[words] = typed(
+                    path, frame[words].astype(object).fillna(""), (), (), ",", None
+                )
+            unstated = driver == "ESRI Shapefile" and not _has_code_page(path, layer or likely[0])
+            return _recoded(frame, encoding) if unstated else frame
     except (
         DataSourceError,
         DataLayerError,
@@ -75,12 +101,11 @@ def _plain_path(path: Path) -> Iterator[Path]:
 def _inside(archive: Path, given: Path) -> str:
     """The data in a zip, which is often in a folder of its own. Shapefiles count by folder."""
     with zipfile.ZipFile(archive) as file:
-        members = [PurePosixPath(name) for name in file.namelist() if "__MACOSX/" not in name]
-    parts = {part for member in members for part in (member, *member.parents)}
+        parts = {part for member in members(file) for part in (member, *member.parents)}
     found = {
         str(part.parent if part.suffix.lower() == ".shp" else part)
         for part in parts
-        if part.suffix.lower() in LAYER_SUFFIXES[:-1]
+        if part.suffix.lower() in LAYER_SUFFIXES
     }
     if len(found) > 1:
         found = {name for name in found if not name.lower().endswith(".json")} or found
@@ -91,8 +116,30 @@ def _inside(archive: Path, given: Path) -> str:
     return f"/vsizip/{archive.resolve().as_posix()}/{found.pop()}"
 
 
-def _read(path: str, layer: str) -> pd.DataFrame:
-    """pyogrio turns whole numbers into floats if any is null, which rounds long ids."""
+def _has_code_page(path: Path, layer: str) -> bool:
+    files: list[PurePath]
+    if path.suffix.lower() == ".zip":
+        with zipfile.ZipFile(path) as archive:
+            files = [*members(archive)]
+    else:
+        files = [*(path if path.is_dir() else path.parent).iterdir()]
+    return any(file.stem in (layer, path.stem) and file.suffix.lower() == ".cpg" for file in files)
+
+
+def _recoded(frame: pd.DataFrame, encoding: str | None) -> pd.DataFrame:
+    words = [name for name in frame.columns if pd.api.types.infer_dtype(frame[name]) == "string"]
+    texts = {*frame.columns, *(text for name in words for text in frame[name].dropna().unique())}
+    if right := recoded([text for text in texts if not text.isascii()], encoding):
+        for name in words:
+            frame[name] = frame[name].map(lambda text: right.get(text, text))
+    return frame.rename(columns=right)
+
+
+def _read(path: str, layer: str) -> tuple[pd.DataFrame, str]:
+    """The layer and its driver.
+
+    pyogrio turns whole numbers into floats if any is null, which rounds long ids.
+    """
     frame = pyogrio.read_dataframe(path, layer=layer)
     info = pyogrio.read_info(path, layer=layer)
     for name, stored in zip(info["fields"], info["dtypes"], strict=True):
@@ -105,4 +152,4 @@ def _read(path: str, layer: str) -> pd.DataFrame:
                 exact = pyogrio.read_dataframe(path, layer=layer, columns=[name], where=where)
                 values[known] = exact[name].to_numpy()
             frame[name] = values
-    return frame
+    return frame, info["driver"]

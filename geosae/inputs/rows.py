@@ -1,25 +1,23 @@
-"""The rows of cells in a text file or a workbook, whatever its encoding and separator."""
+"""The rows of cells in a text file or a workbook, however it is packed, encoded and separated."""
 
-import codecs
 import csv
 import io
 import re
-import zipfile
 from collections import Counter
 from collections.abc import Collection, Sequence
-from itertools import islice, zip_longest
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import ParseError
 
 from geosae.errors import InputError, listing, warn
+from geosae.inputs.cells import Row, is_number
+from geosae.inputs.encodings import decode
+from geosae.inputs.packed import unpacked
+from geosae.inputs.sheets import sheet_rows
 
 SEPARATORS = "\t;|,"
 HEADER_WITHIN = 50
-# Other alphabets give runs of accented letters in Windows-1252, and UTF-8 gives Ã with a sign.
-GARBLED = re.compile("[^\x00-\x7f]{4,}|Ã[\xa0-\xbf]")
-
-Row = tuple[int, list[Any]]  # a line number, and that line's cells
+QUOTED = re.compile(r'"[^"]*"')
 
 
 def read_rows(
@@ -31,71 +29,107 @@ def read_rows(
     """
     if not path.is_file():
         raise InputError(f"There is no file {path}.")
-    content = path.read_bytes()
+    content, sheet = unpacked(path, sheet, option)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or .csv.")
     if content.startswith(b"PK\x03\x04"):
-        return _sheet_rows(path, content, sheet, option), ""
+        return sheet_rows(path, content, sheet, option), ""
     if sheet is not None:
         raise InputError(f"{path} is a text file, and has no sheets. Drop {option}=.")
-    text = _decode(path, content, encoding)
+    text = decode(path, content, encoding)
     if text.count("\0") > 1:
         raise InputError(f"{path} has NUL bytes, so it is neither a text table nor a workbook.")
     return _text_rows(path, text, keys)
 
 
-def _decode(path: Path, content: bytes, encoding: str | None) -> str:
-    if encoding is not None:
-        candidates = [encoding]
-    elif content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        candidates = ["utf-32"]
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        candidates = ["utf-16"]
-    elif content[:200].count(0) > len(content[:200]) // 4:
-        little = content[1:200:2].count(0) > content[0:200:2].count(0)
-        candidates = ["utf-16-le" if little else "utf-16-be"]
-    else:
-        candidates = ["utf-8", "cp1252"]
-    for candidate in candidates:
-        try:
-            text = content.decode(candidate).lstrip("\ufeff").rstrip("\x1a")
-        except (UnicodeError, LookupError):
-            continue
-        if encoding is None and candidate == "cp1252" and (odd := GARBLED.search(text)):
-            warn(
-                f"{path} was read as Windows-1252, which gives text such as {odd[0][:20]!r}. If "
-                'that is garbled, name the encoding, such as encoding="cp1251".'
-            )
-        return text
-    raise InputError(f"{path} is not text in {' or '.join(candidates)}. Name it with encoding=.")
+def _split(path: Path, text: str, separator: str, most: int | None = None) -> list[Row]:
+    lines = io.StringIO(text, newline=None)
+    reader = csv.reader(
+        (f"{line.strip()}\n" for line in lines) if separator == " " else lines,
+        delimiter=separator,
+        skipinitialspace=True,
+    )
+    try:
+        rows = [(reader.line_num, [c.strip() for c in row]) for row in islice(reader, most)]
+    except csv.Error as error:
+        raise InputError(f"{path} cannot be read at line {reader.line_num}: {error}") from None
+    return [row for row in rows if any(row[1])]
 
 
 def _text_rows(path: Path, text: str, keys: Collection[str]) -> tuple[list[Row], str]:
     """The rows, split on the separator that yields the most keys, and then rows of one length."""
 
-    def split(separator: str, lines: int | None) -> list[Row]:
-        reader = csv.reader(
-            io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True
-        )
-        try:
-            rows = [(reader.line_num, [c.strip() for c in row]) for row in islice(reader, lines)]
-        except csv.Error as error:
-            raise InputError(f"{path} cannot be read at line {reader.line_num}: {error}") from None
-        return [row for row in rows if any(row[1])]
-
     def merit(separator: str) -> tuple[int, int]:
-        rows = [cells for _, cells in split(separator, HEADER_WITHIN)]
+        rows = [cells for _, cells in _split(path, text, separator, HEADER_WITHIN)]
         widths = Counter(len(cells) for cells in rows if len(cells) > 1)
         found = max((hits(cells, keys) for cells in rows), default=0)
         return found, max(widths.values(), default=0)
 
+    top = ["", *islice(io.StringIO(text, newline=None), HEADER_WITHIN)]  # by line number
     separator = max(SEPARATORS, key=merit)
-    rows = split(separator, None)
+    start = _spaced_header(_split(path, text, " ", HEADER_WITHIN), top, keys, merit(separator))
+    separator = " " if start else separator
+    rows = [row for row in _split(path, text, separator) if row[0] >= start]
     for line, cells in rows:
         # A quote that is never closed swallows the lines after it.
         if any("\n" in cell and _holds_a_row(cell, separator, len(rows[-1][1])) for cell in cells):
             raise InputError(f"{path} has a quote that is not closed, before line {line}.")
-    return rows, separator
+    if start:
+        _check_spaced(path, rows)
+    return _with_row_names(path, rows, top, separator), separator
+
+
+def _spaced_header(
+    rows: list[Row], top: list[str], keys: Collection[str], rival: tuple[int, int]
+) -> int:
+    """The line of the header if spaces part the cells, and else 0.
+
+    Spaces are in titles, names and numbers too. So the header must have no other separator and
+    stand right above rows with numbers, and those must fit it as well as they fit the ``rival``.
+    """
+    widths = Counter(len(cells) for line, cells in rows if any(map(is_number, cells)))
+    width = max(widths, key=widths.__getitem__, default=0)
+    for (line, cells), (_, below) in pairwise(rows):
+        if (
+            1 < len(cells) in (width, width - 1)
+            and len(below) >= len(cells)
+            and line < len(top)
+            and not set(SEPARATORS) & set(QUOTED.sub("", top[line]))
+            and not all(map(is_number, cells))
+            and any(map(is_number, below))
+        ):
+            return line if (hits(cells, keys), widths[width]) >= rival else 0
+    return 0
+
+
+def _check_spaced(path: Path, rows: list[Row]) -> None:
+    width = Counter(len(cells) for _, cells in rows[1:]).most_common(1)[0][0]
+    if odd := [line for line, cells in rows[1:] if len(cells) != width and cells != rows[0][1]]:
+        raise InputError(
+            f"{path} has spaces between its cells, and not the usual {width} cells in line "
+            f"{listing(odd)}. Put quotes round text that has spaces, and write NA in empty cells."
+        )
+
+
+def _with_row_names(path: Path, rows: list[Row], top: list[str], separator: str) -> list[Row]:
+    """R's ``write.table`` starts each row with a label, and gives the header no cell for it."""
+    width = len(rows[-1][1]) if rows else 0
+    at = max((i for i, (_, cells) in enumerate(rows) if len(cells) != width), default=len(rows))
+    if at + 1 >= len(rows) or rows[at + 1][0] >= len(top) or len(rows[at][1]) != width - 1:
+        return rows
+    (line, header), body = rows[at], [cells for _, cells in rows[at + 1 :]]
+    labels = [cells[0] for cells in body]
+    if not any(map(is_number, body[0][1:])) or len(set(labels)) < len(labels):
+        return rows  # that is a title, and the header follows
+    if not any(cells[-1] for cells in body):
+        return rows
+    if not all(top[own].lstrip().startswith('"') for own in (line, rows[at + 1][0])):
+        # Decimal commas would also make each row longer.
+        if separator == "," or not all(label.isdigit() for label in labels):
+            return rows
+        if separator != " ":
+            warn(f"{path} has a name too few in its header, so column 1 is taken as row numbers.")
+    return [*rows[:at], (line, ["", *header]), *rows[at + 1 :]]
 
 
 def _holds_a_row(cell: str, separator: str, width: int) -> bool:
@@ -108,51 +142,3 @@ def hits(cells: Sequence[Any], keys: Collection[str]) -> int:
 
 def heading(cell: Any) -> str:
     return re.sub(r"\s+", " ", str(cell))
-
-
-def _sheet_rows(path: Path, content: bytes, sheet: str | None, option: str) -> list[Row]:
-    try:
-        filled = _sheets(content, sheet, values=True)
-        if sheet is None and len(filled) <= 1:
-            sheet = next(iter(filled), None)
-        if sheet is not None and filled.get(sheet):
-            return _with_formulas(filled[sheet], _sheets(content, sheet, values=False)[sheet])
-    except (zipfile.BadZipFile, KeyError, OSError, ValueError, ParseError) as error:
-        raise InputError(f"{path} cannot be read as an Excel workbook: {error}") from None
-    if not filled or sheet in filled:
-        return []
-    raise InputError(f"{path} has the sheets {listing(filled, 15)}. Choose one with {option}=.")
-
-
-def _sheets(content: bytes, only: str | None, values: bool) -> dict[str, list[Row]]:
-    """The sheets that have cells. With ``only``, the others are listed without being read."""
-    from openpyxl import load_workbook
-
-    book, found = load_workbook(io.BytesIO(content), read_only=True, data_only=values), {}
-    for page in book.worksheets:
-        page.reset_dimensions()  # the stated ones can be wrong, which would cut rows off
-        cells = page.iter_rows() if only in (None, page.title) else ()
-        rows = [(line, [_cell(cell) for cell in row]) for line, row in enumerate(cells, start=1)]
-        if (rows := [row for row in rows if any(cell != "" for cell in row[1])]) or only:
-            found[page.title] = rows
-    return found
-
-
-def _cell(cell: Any) -> Any:
-    value = cell.value
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return value
-    if value is None:
-        return None if cell.data_type == "str" else ""  # None is a formula that gave empty text
-    return str(value).strip().removesuffix(" 00:00:00")
-
-
-def _with_formulas(values: list[Row], formulas: list[Row]) -> list[Row]:
-    """A formula that was never calculated stays as its text, and does not pass for a gap."""
-    known, rows = dict(values), []
-    for line, cells in formulas:
-        pairs = zip_longest(known.get(line, []), cells, fillvalue="")
-        merged = [own if value == "" else "" if value is None else value for value, own in pairs]
-        if any(cell != "" for cell in merged):
-            rows.append((line, merged))
-    return rows

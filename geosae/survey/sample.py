@@ -8,7 +8,8 @@ import pandas as pd
 
 from geosae.errors import InputError, check_choice
 from geosae.inputs import frames
-from geosae.inputs.ids import Spare, id_column
+from geosae.inputs.ids import Spare, id_column, id_name
+from geosae.inputs.sums import check_no_totals
 from geosae.survey.membership import assign_plots
 
 MISSING = "raise", "skip"
@@ -48,8 +49,8 @@ class Sample:
         """Each plot's one area. Other areas that the plots name follow, and −1 is unknown."""
         group = np.append(self.area, -1)[self.home_pairs()]
         if self.on is not None and (outside := group < 0).any():
-            ids = id_column(self.table, self.on, "plots").iloc[self.rows[outside]]
-            codes = pd.factorize(ids)[0]
+            ids = id_column(self.table, id_name(self.table, self.on), "plots")
+            codes = pd.factorize(ids.iloc[self.rows[outside]])[0]
             group[outside] = np.where(codes < 0, -1, len(self.count) + codes)
         return group
 
@@ -67,10 +68,10 @@ def read_sample(
     frames.check_frame(areas)
     frames.check_frame(plots, what)
     skip = check_choice("missing", missing, MISSING) == "skip"
-    values = [frames.measurements(plots, name, what) for name in names]
     plot, area = assign_plots(areas, plots, on, spare, what)
 
     placed = (np.bincount(plot, minlength=len(plots)) > 0) | (spare != "left out")
+    values = [frames.measurements(plots, name, what, placed) for name in names]
     used = placed.copy()
     for name, column in zip(names, values, strict=True):
         frames.refuse(plots, placed & np.isinf(column), f"{name!r} is infinite", what=what)
@@ -80,6 +81,7 @@ def read_sample(
                 way_out = f"Fill in 0 where a plot had nothing to measure; {way_out}"
             frames.refuse(plots, placed & np.isnan(column), f"{name!r} is empty", way_out, what)
         used &= ~np.isnan(column)
+    check_no_totals(plots, values, used, what)
     rows = np.flatnonzero(used)
     if not used.all():
         values, kept = [column[rows] for column in values], used[plot]

@@ -1,0 +1,62 @@
+"""Whether a predictor that is stored as text holds classes or measurements."""
+
+import re
+from collections import Counter
+
+import pandas as pd
+
+from geosae.errors import InputError, listing, warn
+from geosae.inputs.cells import NO_VALUE, UNIT_SIGN, unwrapped
+
+STARTS_AS_NUMBER = re.compile(r"\W*[0-9]")
+DECIMALS = re.compile(r"[.,][0-9]*[1-9]")
+# A coefficient for each of this many values is a sound model even if they are measurements.
+FEW_CLASSES = 12
+
+
+def reads_as_classes(values: pd.Series, computed_with: bool) -> bool:
+    """True for words and codes. Numbers are not classes, even with a sign on them or a typo."""
+    kind = pd.api.types.infer_dtype(values)
+    if kind not in ("string", "categorical"):
+        return False
+    texts = list({str(value).strip(): None for value in values.dropna().unique()})
+    texts = [text for text in texts if text.casefold() not in NO_VALUE] or texts
+    found = [parts for text in texts if (parts := unwrapped(text))]
+    # "Zone 1" is a name, and "USD 1" is not.
+    found = [
+        parts for parts in found if UNIT_SIGN.fullmatch(parts[0]) or not _has_letters(parts[0])
+    ]
+    if max(len(found), sum(map(bool, map(STARTS_AS_NUMBER.match, texts)))) <= len(texts) / 2:
+        return True
+    if computed_with or len(texts) > len(values) / 2:
+        return False
+    signs = Counter(before + after for before, _, after in found)
+    sign = max(signs, key=signs.__getitem__, default="")
+    if signs[sign] <= len(texts) / 2:
+        return True  # ranges, dates, or codes such as 231A
+    numbers = [number for before, number, after in found if before + after == sign]
+    if any(map(DECIMALS.search, numbers)):
+        return False
+    if kind == "categorical" and (not sign or len(texts) <= FEW_CLASSES):
+        return True
+    if UNIT_SIGN.fullmatch(sign):
+        return False
+    if not any(re.match("0[0-9]", number) for number in numbers):
+        _doubt(str(values.name), texts, numbers, sign)
+    return True
+
+
+def _has_letters(text: str) -> bool:
+    return any(map(str.isalpha, text))
+
+
+def _doubt(name: str, texts: list[str], numbers: list[str], sign: str) -> None:
+    """Whole numbers as text could be either. Codes are few, or all of one length."""
+    quoted = name if name.isidentifier() else f"`{name}`"
+    held = f"The predictor {name!r} holds numbers as text, such as {listing(map(repr, texts), 3)}"
+    slope = f"take the {sign!r} off them" if sign else f"write I({quoted})"
+    way_out = f"For one slope, {slope}. For {len(texts):,} categories, write C({quoted})."
+    lengths = set(map(len, numbers))
+    if len(texts) > FEW_CLASSES and (sign or len(lengths) > 1 or max(lengths) < 3):
+        raise InputError(f"{held}. {way_out}")
+    warn(f"{held}, and is fitted as categories. {way_out}")
