@@ -43,8 +43,8 @@ def gather(options: Namespace, formula: Formula) -> gpd.GeoDataFrame:
         if not path.exists():
             raise InputError(f"There is no file {path}.")
     response = formula.response
-    wanted = [response, f"{response}_var", f"{response}_n", options.var, options.n]
-    wanted += [options.size, options.benchmark]
+    wanted = [response, f"{response}_var", f"{response}_n", options.var, options.se, options.moe]
+    wanted += [options.n, options.size, options.benchmark]
     wanted = [name for name in [*wanted, *formula.predictors] if isinstance(name, str)]
     areas = _read(options, "areas", wanted)
     geometry.polygons(areas, "geosae estimate")

@@ -9,12 +9,15 @@ from geosae.assessment.selection import backward_elimination
 from geosae.fits.catalogue import Model, command_models
 from geosae.fits.fit import Fit
 from geosae.fits.notes import quiet_notes
+from geosae.inputs.margins import SamplingErrors
 from geosae.neighbours.graph import build_links
 from geosae.totals.benchmark import benchmark
 
+ERRORS = "var", "se", "moe", "moe_level"
 # The flags that go to any model that has an option of that name.
 PASSED_ON = (
-    *("var", "n", "smooth", "zero_var", "lower", "transform"),
+    *ERRORS,
+    *("n", "smooth", "zero_var", "lower", "transform"),
     *("missing", "size", "mse", "method", "islands"),
 )
 
@@ -44,6 +47,10 @@ def fit_models(areas: pd.DataFrame, options: Namespace, totals: dict[str, Any]) 
             settings = _given(options, "size", "unsampled") | totals
             fits = [benchmark(areas, fit, by, **settings) for fit in fits]
     return Models(fits, path)
+
+
+def sampling_errors(options: Namespace) -> SamplingErrors:
+    return SamplingErrors(**_given(options, *ERRORS))
 
 
 def _taken(model: Model, given: dict[str, Any]) -> dict[str, Any]:

@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 from typing import Any
 
+from geosae.cli.models import sampling_errors
 from geosae.cli.outputs import FORMATS
 from geosae.errors import InputError
 from geosae.fia.question import ATTRIBUTES
@@ -16,6 +17,7 @@ from geosae.version import __version__
 NEEDS = {
     "strata": "stratum_weights",
     "stratum_weights": "plots",
+    "moe_level": "moe",
     "alpha": "select",
     "keep": "select",
     "totals": "benchmark",
@@ -36,6 +38,9 @@ examples:
   direct estimates in a table:
     geosae estimate counties.shp --table direct.csv --on fips --var variance \\
         --formula "carbon ~ log(ppt) + tmean" --out out
+  published estimates with their margins of error:
+    geosae estimate tracts.gpkg --moe poverty_moe --n persons --lower 0 \\
+        --formula "poverty ~ income" --out out
   an FIA database, by county code:
     geosae estimate counties.gpkg --fia NC_CSV.zip --on fips --units metric \\
         --raster canopy=canopy.tif --formula "biomass ~ canopy_mean" --out out
@@ -119,7 +124,10 @@ def _add_estimate(commands: "argparse._SubParsersAction[argparse.ArgumentParser]
 
     add = command.add_argument_group("sampling variances").add_argument
     add("--var", metavar="COLUMN", help="sampling variances, used as they are")
-    add("--n", metavar="COLUMN", help="plot counts, to smooth the variances")
+    add("--se", metavar="COLUMN", help="standard errors, in place of variances")
+    add("--moe", metavar="COLUMN", help="margins of error, in place of variances")
+    add("--moe-level", metavar="LEVEL", type=float, help="of those margins; default 0.9")
+    add("--n", metavar="COLUMN", help="sample sizes or plot counts, to smooth the variances")
     add("--smooth", **_choices("smooth"),
         help="default auto, which smooths where there are plot counts")  # fmt: skip
     add("--zero-var", **_choices("zero_var"),
@@ -214,6 +222,7 @@ def check_together(options: argparse.Namespace) -> None:
     for option, kind in ("k", "knn"), ("threshold", "distance"):
         if (option in given) != (options.weights == kind):
             raise InputError(f"{flag(option)} and --weights {kind} go together. Give both.")
+    sampling_errors(options)
     if "benchmark" in given and "size" not in given:
         raise InputError(f"--benchmark needs the sizes of the areas. {SIZE_HINT}")
     if {"totals", "unsampled"} <= given:

@@ -9,7 +9,8 @@ from pathlib import Path
 import geopandas as gpd
 
 from geosae.cli import report
-from geosae.errors import InputError, listing, warn
+from geosae.cli.models import sampling_errors
+from geosae.errors import InputError, held_warnings, listing, warn
 from geosae.exporting import shapefile
 from geosae.exporting.export import write_into
 from geosae.exporting.geopackage import check_closed
@@ -82,7 +83,9 @@ def _asked(options: Namespace) -> list[str]:
 
 def _write_map(areas: gpd.GeoDataFrame, subject: Subject, options: Namespace, path: Path) -> None:
     response, names = subject.response, [m.fit.name for m in subject.lead_first[::-1] if m.fit]
-    if options.var is not None:
-        areas = areas.assign(**{f"{response}_var": areas[options.var]})
+    if (errors := sampling_errors(options)).option:
+        with held_warnings():  # the models have given them
+            variances = errors.variances(areas, response, areas[response].notna().to_numpy())
+        areas = areas.assign(**{f"{response}_var": variances})
     counts = options.n or (None if subject.plots is None else f"{response}_n")
     explore(areas, [response, *names], label=options.label, n=counts).save(path)

@@ -88,6 +88,15 @@ def test_the_samples_end_to_end(tmp_path):
     assert "<code>--method reml</code>" in page
 
 
+@slow
+def test_a_reader_that_leaves_early_stops_nothing(tmp_path):
+    command = [sys.executable, "-m", "geosae", "demo", "--out", tmp_path]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdout.close()
+        assert (process.stderr.read(), process.wait()) == (b"", 0)
+    assert (tmp_path / "report.html").exists()
+
+
 def test_a_table_saved_in_another_locale(areas):
     areas[["id", "x", "geometry"]].to_file("shapes")
     shutil.make_archive("shapes", "zip", "shapes")
@@ -130,6 +139,8 @@ def test_plots_from_a_csv_by_id_or_by_coordinates(areas, capsys):
         ("areas.gpkg --weights knn --k 64", "y ~ x", "need --k, a whole number from 1 to 63"),
         ("areas.gpkg --strata s", "y ~ x", "--strata needs --stratum-weights"),
         ("areas.gpkg --stratum-weights twice.csv", "y ~ x", "needs --plots"),
+        ("areas.gpkg --moe-level 0.95", "y ~ x", "--moe-level needs --moe"),
+        ("absent.gpkg --var v --se s", "y ~ x", "--var and --se each name"),
         ("areas.gpkg --alpha 0.05", "y ~ x", "--alpha needs --select"),
         ("areas.gpkg --select --keep z", "y ~ x", "--keep names 'z'"),
         ("areas.gpkg --benchmark", "y ~ x", "Pass --size a column"),
@@ -255,12 +266,14 @@ WITHIN_REACH = {"kind": "distance", "threshold": 2100}
         ("--weights distance --threshold 2100", {}, {"weights": WITHIN_REACH}),
         ("--lower 57 --mse integrated", {"lower": 57, "mse": "integrated"}, {}),
         ("--transform log", {"transform": "log"}, {}),
+        ("--se error", {"se": "error"}, {}),
+        ("--moe error --moe-level 0.95 --format leaflet", {"moe": "error", "moe_level": 0.95}, {}),
         ("--n n --smooth regional --size 1", {"n": "n", "smooth": "regional", "size": 1}, {}),
     ],
 )  # fmt: skip
 @slow
 def test_model_options_give_the_librarys_numbers(areas, arguments, shared, spatial):
-    areas["n"] = 3 + areas.index % 7
+    areas["n"], areas["error"] = 3 + areas.index % 7, areas["y_var"] / 2
     areas.to_file("areas.gpkg")
     if isinstance(spatial.get("weights"), dict):
         spatial = {"weights": areas.sae.weights(**spatial["weights"])}
