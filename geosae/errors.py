@@ -9,7 +9,10 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import islice
 from numbers import Integral, Real
-from types import FrameType
+from traceback import walk_stack
+
+# What may stand between the user's line and the package, as in ``areas.pipe(geosae.fh, ...)``.
+RELAYS = "contextlib", "functools", "geopandas", "pandas"
 
 
 class InputError(ValueError):
@@ -49,11 +52,12 @@ def warn(message: str, category: type[GeosaeWarning] = DataWarning) -> None:
         held.append((message, category))
         return
     package = os.path.dirname(__file__) + os.sep
-    level = 1
-    frame: FrameType | None = sys._getframe()
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    stack = [frame for frame, _ in walk_stack(sys._getframe())]
+    ours = [at for at, frame in enumerate(stack) if frame.f_code.co_filename.startswith(package)]
+    at = max(ours, default=0) + 1
+    while at < len(stack) and str(stack[at].f_globals.get("__name__")).split(".")[0] in RELAYS:
+        at += 1
+    warnings.warn(message, category, stacklevel=at + 1)
 
 
 def listing(items: Iterable[object], most: int = 5) -> str:
