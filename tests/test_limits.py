@@ -38,7 +38,9 @@ ROWS = {
     "Classes in `.sae.fia`": "fia.values MOST_COLUMN_SETS",
     "Cells of a table that is read": "inputs.header MOST_CELLS",
     "An Excel sheet": "exporting.spreadsheets MOST_ROWS MOST_COLUMNS MOST_CHARACTERS",
-    "A shapefile": "exporting.shapefile MOST_COLUMNS TEXT_BYTES",
+    "A sheet's name": "exporting.spreadsheets NAME_CHARACTERS",
+    "A GeoPackage's layer": "exporting.geopackage MOST_COLUMNS",
+    "A shapefile": "exporting.shapefile MOST_COLUMNS NAME_BYTES TEXT_BYTES",
     "Categories on a map": "plotting.scales MOST_CATEGORIES",
     "Groups in a chart": "plotting.gains MOST_GROUPS",
 }

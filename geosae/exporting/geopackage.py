@@ -15,7 +15,8 @@ from geosae.inputs.frames import name_rows
 from geosae.inputs.geometry import has_geometry, repeated_outlines
 
 OWNER = "geosae"  # tells our styles from those that the user saved
-RESERVED = "gpkg", "rtree_", "sqlite_", "layer_styles"
+RESERVED = "gpkg", "rtree_", "sqlite_", "layer_styles", "ogr_empty_table"
+MOST_COLUMNS = 2_000  # SQLite's
 # The tables of the standard's schema extension, and the one where QGIS looks for styles.
 SCHEMA_TABLES = {
     "gpkg_data_columns": """
@@ -51,8 +52,14 @@ def write_geopackage(contents: Contents, path: Path) -> None:
         raise InputError(f"layer={layer!r} is a name that a GeoPackage keeps for itself.")
     check_closed(target)
     table = attributes(areas)
-    names = distinct_in_any_case(table.columns, target)
     outlines = areas.geometry if has_geometry(areas) else None
+    if (width := 1 + table.shape[1] + (outlines is not None)) > MOST_COLUMNS:
+        raise InputError(
+            f"A GeoPackage's layer holds {MOST_COLUMNS:,} columns, counting its row numbers and "
+            f"any outlines, and the areas need {width:,}. Drop some, or write a .parquet or .csv "
+            "file."
+        )
+    names = distinct_in_any_case(table.columns, target)
     # A user's own "fid" would otherwise become the key, and reorder the rows.
     keys = {
         "FID": free_name("fid", names.values()),

@@ -61,7 +61,7 @@ def _fitted(table: pd.DataFrame, target: Path) -> pd.DataFrame:
     if table.shape[1] > MOST_COLUMNS:
         raise InputError(
             f"A shapefile holds {MOST_COLUMNS} columns, and the areas have {table.shape[1]:,}. "
-            f"{WAY_OUT}"
+            "Drop some, or write a .gpkg or .parquet file."
         )
     table = finite(exact_integers(table, MOST_DIGITS), target)
     for name, values in table.items():

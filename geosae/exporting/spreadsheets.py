@@ -25,7 +25,8 @@ from geosae.inputs import frames
 RUNS_AS_FORMULA = re.compile(r"(?![-+][0-9.]*$)\s*[-=+@]|[\t\r]")
 # A workbook writes what XML cannot hold as _x0001_, and so must escape text that looks like that.
 NEEDS_ESCAPE = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
-SHEET_NAME = re.compile(r"(?!')[^\[\]:*?/\\]{1,31}(?<!')")
+SHEET_NAME = re.compile(r"(?!')[^\[\]:*?/\\]+(?<!')")
+NAME_CHARACTERS, RESERVED = 31, "history"
 MOST_ROWS, MOST_COLUMNS, MOST_CHARACTERS, MOST_DIGITS = 1_048_575, 16_384, 32_767, 15  # Excel's
 
 
@@ -51,11 +52,7 @@ def table_to_csv(table: pd.DataFrame, path: Path) -> None:
 def write_workbook(contents: Contents, path: Path) -> None:
     from openpyxl import Workbook
 
-    if not SHEET_NAME.fullmatch(contents.layer):
-        raise InputError(
-            f"layer={contents.layer!r} cannot name a sheet. Excel allows 31 characters, "
-            r"and none of [ ] : * ? / \."
-        )
+    _check_sheet_name(contents.layer)
     table = _for_excel(attributes(contents.areas), contents.target)
     legend = [(contents.layer, *line) for line in contents.descriptions.items()]
     sheets = {contents.layer: table}
@@ -80,6 +77,21 @@ def write_workbook(contents: Contents, path: Path) -> None:
     path.write_bytes(packed.getvalue())
 
 
+def _check_sheet_name(name: str) -> None:
+    if name.lower() == RESERVED:
+        raise InputError(f"layer={name!r} is a name that Excel keeps for itself. Choose another.")
+    if not SHEET_NAME.fullmatch(name) or _length(name) > NAME_CHARACTERS:
+        raise InputError(
+            f"layer={name!r} cannot name a sheet. Excel allows {NAME_CHARACTERS} characters, "
+            r"none of [ ] : * ? / \, and no ' at either end."
+        )
+
+
+def _length(text: str) -> int:
+    """As Excel counts, for which an emoji is two characters."""
+    return len(text.encode("utf-16-le", "surrogatepass")) // 2
+
+
 def _for_excel(table: pd.DataFrame, target: Path) -> pd.DataFrame:
     if len(table) > MOST_ROWS or table.shape[1] > MOST_COLUMNS:
         raise InputError(
@@ -88,12 +100,17 @@ def _for_excel(table: pd.DataFrame, target: Path) -> pd.DataFrame:
         )
     table = finite(exact_integers(table, MOST_DIGITS), target)
     for name, values in table.items():
+        if _length(_escaped(name)) > MOST_CHARACTERS:
+            raise InputError(
+                f"The name of the column {name[:40]!r}... is longer than the {MOST_CHARACTERS:,} "
+                "characters of an Excel cell. Shorten it."
+            )
         if values.dtype.kind == "M" and (values.dt.tz or (values.dt.year < 1900).any()):
             table[name] = as_text(values)
         elif values.dtype.kind == "O":
             frames.refuse(
                 table,
-                (values.fillna("").map(lambda t: len(_escaped(t))) > MOST_CHARACTERS).to_numpy(),
+                (values.fillna("").map(_escaped).map(_length) > MOST_CHARACTERS).to_numpy(),
                 f"{name!r} is longer than the {MOST_CHARACTERS:,} characters of an Excel cell",
                 "Shorten or drop it, or write a .csv file.",
             )

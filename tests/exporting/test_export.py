@@ -209,6 +209,11 @@ def test_a_plain_table(areas, suffix):
         (None, "a.gpkg", {"layer": ""}, "must be text"),
         (None, "a.gpkg", {"layer": "layer_styles"}, "keeps for itself"),
         (None, "a.xlsx", {"layer": "a/b"}, "cannot name a sheet"),
+        (None, "a.xlsx", {"layer": "a" * 30 + "🌲"}, "allows 31 characters"),
+        (None, "a.xlsx", {"layer": "History"}, "Excel keeps for itself"),
+        (None, "a.xlsx", {"layer": "hISTORY"}, "Excel keeps for itself"),
+        (lambda a: a.assign(t="🌲" * 20_000), "a.xlsx", {}, "'t' is longer .* 32,767"),
+        (lambda a: a.assign(**{"t" * 40_000: 1}), "a.xlsx", {}, "name of the column .* 32,767"),
         (None, "a.gpkg", {"fits": "sfh"}, "not str"),
         (lambda a: a.iloc[:0], "new/a.csv", {}, "no rows"),
         (lambda a: a.rename(columns={"x": "y"}), "a.csv", {}, "several columns named 'y'"),
@@ -230,6 +235,17 @@ def test_bad_input_changes_no_file(areas, change, path, options, message):
     with pytest.raises(InputError, match=message):
         geosae.export(change(areas) if change else areas, path, **options)
     assert files() == before
+
+
+@pytest.mark.parametrize(("shapes", "most"), [(["geometry"], 1998), ([], 1999)])
+@slow
+def test_the_widest_layer_of_a_geopackage(areas, shapes, most):
+    wide = areas[:2].reindex(columns=[*shapes, *range(most + 1)])
+    with pytest.raises(InputError, match=r"holds 2,000 columns.* need 2,001"):
+        geosae.export(wide, "a.gpkg")
+    assert not files()
+    geosae.export(wide.drop(columns=0), "a.gpkg")
+    assert read("a.gpkg").shape == (2, 1999)
 
 
 def test_staged_files_appear_only_at_the_end():
