@@ -7,12 +7,13 @@ import pandas as pd
 
 from geosae.errors import InputError
 from geosae.fia.question import Question
+from geosae.fia.species import is_softwood
 from geosae.fia.tables import Tables
 from geosae.inputs import frames
 
 # Coulston et al. (2021) take trees above 21.59 cm and 31.75 cm as sawtimber.
 SOFTWOOD_SAWTIMBER, HARDWOOD_SAWTIMBER = 8.5, 12.5
-LEAST_POLE, FIRST_HARDWOOD = 5.0, 300
+LEAST_POLE = 5.0
 
 
 @dataclass(frozen=True)
@@ -61,12 +62,15 @@ def find_columns(tables: Tables, question: Question) -> Columns:
     return Columns(*found)
 
 
-def with_classes(trees: pd.DataFrame, names: list[str], question: Question) -> pd.DataFrame:
+def with_classes(
+    tables: Tables, trees: pd.DataFrame, names: list[str], question: Question
+) -> pd.DataFrame:
     """With those of the made columns that follow from SPCD and DIA."""
     classes = {}
     if {"WOOD", "PRODUCT"} & set(names):
         species = trees["SPCD"].to_numpy(float)
-        soft, hard = species < FIRST_HARDWOOD, species >= FIRST_HARDWOOD
+        soft = is_softwood(tables, species)
+        hard = ~soft & ~np.isnan(species)
         classes["WOOD"] = _labelled(softwood=soft, hardwood=hard)
     inches = trees["DIA"].to_numpy(float)
     if "PRODUCT" in names:

@@ -12,7 +12,7 @@ from geosae.errors import InputError
 from geosae.fia.columns import Columns, find_columns
 from geosae.fia.design import Design, read_design
 from geosae.fia.evaluations import choose_evaluations, list_evaluations
-from geosae.fia.files import find_parts
+from geosae.fia.files import SPECIES, find_parts
 from geosae.fia.question import Question, read_question
 from geosae.fia.states import FIPS, read_states, state_names
 from geosae.fia.summary import summarise
@@ -40,7 +40,8 @@ def read(path: Source | Iterable[Source], *, states: Any = None) -> "Database":
     wanted = None if states is None else read_states(states)
     parts = find_parts(paths)
     if wanted is not None:
-        parts = [p for p in parts if p.origin in wanted or p.origin not in FIPS] or parts
+        own = [part for part in parts if part.origin in wanted or part.origin not in FIPS]
+        parts = own if any(part.table != SPECIES for part in own) else parts
     return Database(Tables(parts), wanted)
 
 
@@ -134,7 +135,7 @@ class Database:
         Parameters
         ----------
         all_visits
-            True adds the same plots' earlier and later visits, in the evaluation's strata.
+            True adds the same plots' other annual visits, in the evaluation's strata.
         adjusted
             False leaves out the factors that make up for parts of plots that were not measured.
         name

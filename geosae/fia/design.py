@@ -18,8 +18,9 @@ PLOT_COLUMNS = ["CN", "STATECD", "COUNTYCD", "INVYR"]
 PLACE = ["STATECD", "UNITCD", "COUNTYCD", "PLOT"]  # what a plot keeps from visit to visit
 OPTIONAL = [
     "PREV_PLT_CN", "UNITCD", "PLOT", "MEASYEAR", "MEASMON", "REMPER", "LON", "LAT", "DESIGNCD",
-    "MACRO_BREAKPOINT_DIA", "PLOT_STATUS_CD",
+    "MACRO_BREAKPOINT_DIA", "PLOT_STATUS_CD", "KINDCD",
 ]  # fmt: skip
+OFF_PANEL = 9999  # the INVYR of extra visits, made for studies of forest health
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Design:
     def panels(self) -> list[int]:
         """The inventory years in which each evaluation has two plots or more."""
         counts = pd.crosstab(self.plots["INVYR"], self.plots["evalid"])
-        return [int(year) for year in counts.index[(counts >= 2).all(axis=1)]]
+        return [int(year) for year in counts.index[(counts >= 2).all(axis=1)] if year != OFF_PANEL]
 
     def panel(self, year: int, forest: np.ndarray) -> tuple[Strata, bool]:
         """One year's plots, standing for all the land, and whether strata had to be merged."""

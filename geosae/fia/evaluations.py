@@ -1,6 +1,8 @@
 """FIA's evaluations: the sets of plots and strata that each serve one state, year and purpose."""
 
+import re
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,9 +11,16 @@ from geosae.errors import InputError, check_count, listing, warn
 from geosae.fia.states import FIPS, state_names
 from geosae.fia.tables import Tables
 
-# An evaluation with less than this share of the area of its state's largest is of a part.
-WHOLE = 0.9
-DESCRIBED = ("END_INVYR", "REPORT_YEAR_NM", "EVAL_DESCR", "ESTN_METHOD", "TIMBERLAND_ONLY")
+# An evaluation with less than this share of another's area is of a part of the state. One of land
+# alone may have the second share of one with water, since Michigan and Hawaii are two fifths water.
+WHOLE, WHOLE_LAND = 0.9, 0.5
+# Areas are compared with those from this year on. Periodic inventories' can be far too large.
+FIRST_ANNUAL = 2001
+PART = r"(?i)\b(?:(?:south)?(?:east|west)(?:ern)?|central|coastal|interior)\b(?! virginia)"
+DESCRIBED = (
+    "END_INVYR", "REPORT_YEAR_NM", "EVAL_DESCR", "ESTN_METHOD", "TIMBERLAND_ONLY", "LOCATION_NM",
+    "LAND_ONLY", "GROWTH_ACCT",
+)  # fmt: skip
 
 
 def list_evaluations(tables: Tables, states: list[str] | None) -> pd.DataFrame:
@@ -38,6 +47,9 @@ def list_evaluations(tables: Tables, states: list[str] | None) -> pd.DataFrame:
             "acres": units.groupby("EVAL_CN")["AREA_USED"].sum(),
             "method": rows["ESTN_METHOD"],
             "timberland_only": rows["TIMBERLAND_ONLY"] == "Y",
+            "land_only": rows["LAND_ONLY"] == "Y",
+            "accounts_growth": rows["GROWTH_ACCT"] != "N",
+            "location": rows["LOCATION_NM"],
             "description": rows["EVAL_DESCR"],
         },
         rows.index,
@@ -52,8 +64,9 @@ def choose_evaluations(
     usable = listed[listed["types"].str.contains(rf"\b{kind}\b")]
     if evalid is None:
         year = None if year is None else check_count("year", year, 1900)
-        by_state = (_of_state(usable, state, kind, year) for state in listed["state"].unique())
-        chosen = pd.concat(by_state)
+        chosen = pd.concat(_of_state(usable, s, kind, year) for s in listed["state"].unique())
+        for row in chosen.itertuples():
+            _check_whole(row, listed, usable)
         if chosen["year"].nunique() > 1:
             years = (f"{state_names([row.state])} {row.year}" for row in chosen.itertuples())
             warn(f"The states' latest evaluations differ: {listing(years, 60)}. year= sets one.")
@@ -71,6 +84,11 @@ def choose_evaluations(
     for row in chosen.itertuples():
         if row.timberland_only and land != "timberland":
             warn(f'The evaluation {row.evalid} measured only timberland: use land="timberland".')
+        if kind == "EXPGROW" and not row.accounts_growth:
+            warn(
+                f"Growth here follows each tree between two visits, and FIA marks the evaluation "
+                f"{row.evalid} as unfit for that (GROWTH_ACCT is N). Use a later year=."
+            )
         if any(word in row.method.lower() for word in ("double", "unequal")):
             warn(
                 f"The evaluation {row.evalid} is by {row.method!r}. Its variances here are those "
@@ -95,10 +113,30 @@ def _of_state(usable: pd.DataFrame, state: int, kind: str, year: int | None) -> 
             f"{name} has several evaluations for {chosen['year'].max()}: {options}. Name one, or "
             "those that together cover it, with evalid=."
         )
-    if chosen["acres"].item() < WHOLE * own["acres"].max():
-        share = chosen["acres"].item() / own["acres"].max()
-        warn(
-            f"The evaluation {chosen['evalid'].item()} of {name} covers only {share:.0%} of the "
-            f"area of {own.loc[own['acres'].idxmax(), 'evalid']}. Choose others with evalid=."
-        )
     return chosen
+
+
+def _check_whole(row: Any, listed: pd.DataFrame, usable: pd.DataFrame) -> None:
+    annual = listed[(listed["state"] == row.state) & (listed["year"].fillna(0) >= FIRST_ANNUAL)]
+    if (extent := _extent(row, annual)) is None:
+        return
+    others = usable[usable["state"] == row.state].dropna(subset="year").itertuples()
+    whole = [other.evalid for other in others if _extent(other, annual) is None]
+    way_out = (
+        f"The latest of this type for the whole state is evalid={whole[-1]}."
+        if whole
+        else "None of this type is of the whole state. Name the parts that you want with evalid=."
+    )
+    warn(
+        f"The evaluation {row.evalid} of {state_names([row.state])} covers only {extent}, and the "
+        f"rest counts as having no forest. {way_out}"
+    )
+
+
+def _extent(row: Any, annual: pd.DataFrame) -> str | None:
+    """In words, for an evaluation of a part of its state."""
+    least = annual["acres"] * np.where(row.land_only & ~annual["land_only"], WHOLE_LAND, WHOLE)
+    if len(larger := annual[row.acres < least]):
+        largest = larger.loc[larger["acres"].idxmax()]
+        return f"{row.acres / largest['acres']:.0%} of the area of {largest['evalid']}"
+    return repr(row.location) if re.search(PART, row.location) else None

@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import re
 import shutil
 import sqlite3
@@ -14,19 +15,22 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
-from pathlib import Path, PurePosixPath
+from pathlib import Path, PurePath, PurePosixPath
 from typing import IO
+from urllib.parse import quote
 
 import numpy as np
 import pandas as pd
 
 from geosae.errors import InputError, listing
 from geosae.fia.fields import kept_fields
+from geosae.inputs.archives import open_member
 
+SPECIES = "REF_SPECIES"  # of no state, and so not needed with each state's tables
 TABLES = (
     "POP_EVAL", "POP_EVAL_TYP", "POP_ESTN_UNIT", "POP_STRATUM", "POP_PLOT_STRATUM_ASSGN", "PLOT",
     "PLOTGEOM", "COND", "TREE", "TREE_GRM_COMPONENT", "TREE_GRM_MIDPT", "TREE_GRM_BEGIN",
-    "SUBP_COND_CHNG_MTRX",
+    "SUBP_COND_CHNG_MTRX", SPECIES,
 )  # fmt: skip
 CSV_NAME = re.compile(rf"(?:([A-Z]{{2}}|ENTIRE)_)?({'|'.join(TABLES)})\.CSV")
 SQLITE_SUFFIXES, SQLITE_START = (".db", ".sqlite", ".sqlite3"), b"SQLite format 3\0"
@@ -49,8 +53,16 @@ def is_control_number(column: str) -> bool:
 def _named_faults(label: str) -> Iterator[None]:
     try:
         yield
+    except InputError:
+        raise
     except FAULTS as error:
-        raise InputError(f"{label} cannot be read: {error}. Download it again.") from None
+        # SQLite reports damage as a plain DatabaseError.
+        way_out = (
+            "Close any program that is changing it, or copy it to a folder of your own."
+            if isinstance(error, sqlite3.OperationalError)
+            else "Download it again."
+        )
+        raise InputError(f"{label} cannot be read: {error}. {way_out}") from None
 
 
 @dataclass(frozen=True)
@@ -73,14 +85,15 @@ class CsvTable:
                 yield stack.enter_context(self.path.open("rb"))
             else:
                 archive = stack.enter_context(zipfile.ZipFile(self.path))
-                yield stack.enter_context(archive.open(self.member))
+                yield stack.enter_context(open_member(archive, self.member))
 
     @cached_property
     def _header(self) -> list[str]:
         with self._opened() as file:
             first = pd.read_csv(file, nrows=1, header=None, dtype=str, encoding_errors="replace")
         names = [str(name).strip().upper() for name in first.iloc[0]]
-        if not any(name.isidentifier() and is_control_number(name) for name in names):
+        keyed = any(name.isidentifier() and is_control_number(name) for name in names)
+        if not keyed and "SPCD" not in names:
             raise InputError(
                 f"{self.label} does not start as FIA's tables do, with the columns' names in UTF-8 "
                 f"and separated by commas, but with {names[0][:40]!r}. Use FIA's file as it came."
@@ -125,7 +138,7 @@ class SqliteTable:
 
     @cached_property
     def columns(self) -> dict[str, str]:
-        with _connected(self.path) as connection:
+        with _connected(self.path, self.origin) as connection:
             header = connection.execute(f"SELECT * FROM {self.table} LIMIT 0").description
         return {name.strip().upper(): name for name, *_ in header}
 
@@ -148,7 +161,7 @@ class SqliteTable:
             key = f"CAST({self._quoted(among[0])} AS TEXT)"  # any odd one is left to the caller
             query += f" WHERE {key} IN (SELECT value FROM json_each(?)) OR {key} GLOB '*[^0-9]*'"
             arguments.append(json.dumps(among[1].tolist()))
-        with _connected(self.path) as connection:
+        with _connected(self.path, self.origin) as connection:
             for rows in _fetched(connection, query, arguments):
                 cells = np.fromiter(chain.from_iterable(rows), object, len(rows) * len(columns))
                 yield pd.DataFrame(cells.reshape(len(rows), -1), columns=columns, dtype=object)
@@ -157,10 +170,16 @@ class SqliteTable:
 Part = CsvTable | SqliteTable
 
 
+def read_only_address(path: PurePath) -> str:
+    """``as_uri`` would make a network drive's server the URI's host, which SQLite refuses."""
+    place = quote(os.fsencode(path.as_posix()), safe="/:")
+    return f"file://{'/' * (not place.startswith('/'))}{place}?mode=ro"
+
+
 @contextmanager
-def _connected(path: Path) -> Iterator[sqlite3.Connection]:
-    address = f"{path.resolve().as_uri()}?mode=ro"
-    with _named_faults(str(path)), closing(sqlite3.connect(address, uri=True)) as connection:
+def _connected(path: Path, origin: str) -> Iterator[sqlite3.Connection]:
+    address = read_only_address(path.resolve())
+    with _named_faults(origin), closing(sqlite3.connect(address, uri=True)) as connection:
         yield connection
 
 
@@ -199,6 +218,8 @@ def find_parts(paths: Iterable[Path]) -> list[Part]:
                 f"SQLite database with a table PLOT.{there * path.is_dir()}"
             )
         parts += found
+    if all(part.table == SPECIES for part in parts):
+        raise InputError(f"Of FIA's tables there is only {parts[0].label}. Add those of a state.")
     return list(dict.fromkeys(parts))
 
 
@@ -224,7 +245,7 @@ def _sqlite_tables(path: Path, origin: str, scratch: object) -> list[Part]:
     with path.open("rb") as file:
         if file.read(len(SQLITE_START)) != SQLITE_START or path.suffix.lower() == ".gpkg":
             return []
-    with _connected(path) as connection:
+    with _connected(path, origin) as connection:
         names = {name for (name,) in connection.execute("SELECT upper(name) FROM sqlite_master")}
     return [SqliteTable(table, origin, path, scratch) for table in TABLES if table in names]
 
@@ -239,7 +260,10 @@ def _packed(path: Path, unpacked: set[tuple[str, int]]) -> list[Part]:
             parts += _csv_table(path, member.filename)
             if name.suffix.lower() in SQLITE_SUFFIXES:
                 scratch = _Scratch()
-                databases.append((Path(archive.extract(member, scratch.folder)), scratch))
+                file = scratch.folder / "unpacked.db"
+                with open_member(archive, member.filename) as source, file.open("wb") as copy:
+                    shutil.copyfileobj(source, copy)
+                databases.append((file, scratch))
     for file, scratch in databases:
         parts += _sqlite_tables(file, str(path), scratch)
     return parts

@@ -16,7 +16,7 @@ from geosae.fia.question import Question
 from geosae.fia.states import state_names
 from geosae.fia.tables import Tables, positions
 
-LIVE, DEAD, GROWING_STOCK = 1, 2, 2
+LIVE, DEAD, STANDING, GROWING_STOCK = 1, 2, 1, 2
 POUNDS_A_TON = 2000
 BASAL_AREA = 0.005454  # FIA's rounding of π / 576, from inches to square feet
 MEASURES = {
@@ -63,11 +63,12 @@ def stocks(tables: Tables, land: Land, question: Question, columns: Columns) -> 
     needed = ["STATUSCD", "TPA_UNADJ", *MEASURES.get(attribute, []), *["TREECLCD"] * growing_stock]
     trees = read_trees(tables, land, columns, needed)
     live = trees["STATUSCD"] == LIVE
-    dead = (trees["STATUSCD"] == DEAD) & (trees["STANDING_DEAD_CD"] != 0)
     if growing_stock:
         counted = live & (trees["TREECLCD"] == GROWING_STOCK) & (trees["DIA"] >= LEAST_POLE)
+    elif question.trees == "dead":
+        counted = _standing_dead(tables, land, trees)
     else:
-        counted = dead if question.trees == "dead" else live | (dead & (attribute == "carbon"))
+        counted = live | _standing_dead(tables, land, trees) if attribute == "carbon" else live
     if attribute == "volume":
         counted &= trees["VOLCFNET"].notna() | (trees["DIA"] >= LEAST_POLE)
     trees = trees[counted & trees["TPA_UNADJ"].notna()]
@@ -86,6 +87,27 @@ def stocks(tables: Tables, land: Land, question: Question, columns: Columns) -> 
         return trees.assign(value=stems * BASAL_AREA * measured(trees["DIA"], "trees") ** 2)
     each = measured(trees[MEASURES[attribute][0]], "trees")
     return trees.assign(value=stems * each / (POUNDS_A_TON if attribute == "biomass" else 1))
+
+
+def _standing_dead(tables: Tables, land: Land, trees: pd.DataFrame) -> pd.Series:
+    """As EVALIDator counts them. Early inventories may not say which of the dead trees stood."""
+    dead, code = (trees["STATUSCD"] == DEAD) & trees["TPA_UNADJ"].notna(), trees["STANDING_DEAD_CD"]
+    if code.isna().all() and "STANDING_DEAD_CD" not in tables.columns("TREE"):
+        if dead.any():
+            warn(
+                f"TREE has no STANDING_DEAD_CD, so all {dead.sum():,} dead trees count as standing."
+            )
+        return dead
+    visits = land.plots[["STATECD", "INVYR"]].iloc[trees["plot"][dead]]
+    coded = visits.assign(coded=code[dead].notna().to_numpy()).groupby(["STATECD", "INVYR"]).any()
+    if years := [
+        f"{state_names([state])} {year:g}" for state, year in coded.index[~coded["coded"]]
+    ]:
+        warn(
+            f"No dead tree of {listing(years, 30)} has a STANDING_DEAD_CD, so none counts as "
+            "standing, as in FIA's own totals. Use other years for dead trees and their carbon."
+        )
+    return dead & (code == STANDING)
 
 
 def _carbon(land: Land, trees: pd.DataFrame, stems: np.ndarray, question: Question) -> pd.DataFrame:

@@ -7,7 +7,7 @@ from scipy import sparse
 from geosae.errors import InputError, check_choice, listing, warn
 from geosae.fia.change import midpoint_years
 from geosae.fia.columns import Columns
-from geosae.fia.design import Design, warn_of_merges
+from geosae.fia.design import OFF_PANEL, Design, warn_of_merges
 from geosae.fia.question import Question
 from geosae.fia.strata import Strata, by_zone
 from geosae.fia.tables import Tables
@@ -86,7 +86,7 @@ def _panels(design: Design, panel: int | str) -> list[int]:
     years, all_years = design.panels(), design.plots["INVYR"].dropna().astype(int)
     if not years:
         raise InputError("The evaluations have no inventory year in common with two plots each.")
-    if left := sorted(set(all_years) - set(years)):
+    if left := sorted(set(all_years) - {*years, OFF_PANEL}):
         warn(
             f"The panels {listing(left, 30)} are left out: some state has under two plots in them."
         )

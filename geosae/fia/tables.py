@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from geosae.errors import InputError, listing
-from geosae.fia.files import MISSING, Among, Part, is_control_number
+from geosae.fia.files import MISSING, SPECIES, Among, Part, is_control_number
 from geosae.inputs import frames
 from geosae.tasks import progress_bar
 
@@ -19,9 +19,11 @@ KEYS = {
     "TREE_GRM_COMPONENT": ["TRE_CN"],
     "TREE_GRM_MIDPT": ["TRE_CN"],
     "TREE_GRM_BEGIN": ["TRE_CN"],
+    SPECIES: ["SPCD", "SFTWD_HRDWD"],
 }
 TEXT_COLUMNS = (
     "EVAL_TYP", "EVAL_DESCR", "ESTN_METHOD", "REPORT_YEAR_NM", "TIMBERLAND_ONLY", "PROP_BASIS",
+    "LOCATION_NM", "LAND_ONLY", "GROWTH_ACCT", "SFTWD_HRDWD",
 )  # fmt: skip
 
 
@@ -34,7 +36,8 @@ class Tables:
 
     def _of(self, table: str) -> list[Part]:
         parts = [part for part in self._parts if part.table == table]
-        for origin in {part.origin for part in self._parts} - {part.origin for part in parts}:
+        origins = {part.origin for part in self._parts if SPECIES not in (part.table, table)}
+        for origin in origins - {part.origin for part in parts}:
             own = sorted({part.table for part in self._parts if part.origin == origin})
             raise InputError(
                 f"The FIA tables of {origin} lack {table}. They are: {listing(own, 20)}."

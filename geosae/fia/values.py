@@ -58,7 +58,7 @@ def plot_values(
         rows = shares
     else:
         rows = (change if question.is_change else stocks)(tables, land, question, columns)
-        rows = with_classes(rows, columns.made, question)
+        rows = with_classes(tables, rows, columns.made, question)
     kept = question.condition_filter.keeps(conditions)
     rows, shares = (table[kept[table["condition"]]] for table in (rows, shares))
     shared = set(question.tree_filter.names) & set(columns.of_land)

@@ -6,16 +6,19 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from geosae.errors import InputError
+from geosae.errors import InputError, listing, warn
 from geosae.fia.change import midpoint_years
 from geosae.fia.columns import Columns
-from geosae.fia.design import FACTORS, PLACE, Design, read_plots
+from geosae.fia.design import FACTORS, OFF_PANEL, PLACE, Design, read_plots
 from geosae.fia.question import Question
-from geosae.fia.tables import Tables
+from geosae.fia.tables import Tables, positions
 from geosae.fia.values import plot_values
 
 NAD83 = 4269
 NOT_SAMPLED = 3
+# The national plot of four subplots: new, measured again or replaced; and its regional codes.
+ANNUAL_KINDS = 1, 2, 3
+ANNUAL_DESIGNS = 1, 115, *range(230, 243), *range(311, 324), 328, *range(501, 506)
 OF_DESIGN = ["evalid", "unit", "stratum", "stratum_area", "weight"]
 
 
@@ -74,13 +77,50 @@ def _places(plots: pd.DataFrame) -> pd.Series:
 
 
 def _other_visits(tables: Tables, plots: pd.DataFrame, columns: Columns) -> pd.DataFrame:
-    """Those in which the same plots were measured, with the same layout, and their design."""
-    visits = read_plots(tables, columns, plots["STATECD"])
-    visits = visits[~visits["CN"].isin(plots["CN"]) & (visits["PLOT_STATUS_CD"] != NOT_SAMPLED)]
-    own = plots.sort_values("INVYR")[[*OF_DESIGN, *FACTORS, "DESIGNCD"]].assign(key=_places(plots))
-    own = own.drop_duplicates("key", keep="last")
-    joined = visits.assign(key=_places(visits)).merge(own, on=["key", "DESIGNCD"])
-    return joined.drop(columns="key").sort_values("CN")
+    """Those in which the same plots were measured alike, each with its plot's place and design."""
+    visits = read_plots(tables, columns, plots["STATECD"]).sort_values("CN")
+    own = plots.assign(key=_places(plots)).sort_values("INVYR").drop_duplicates("key", keep="last")
+    plot = _plot_of(visits, own["key"])
+    kept = (plot >= 0) & ~visits["CN"].isin(plots["CN"]) & (visits["PLOT_STATUS_CD"] != NOT_SAMPLED)
+    visits, own = visits[kept], own.iloc[plot[kept]]
+    extra = (visits["INVYR"] == OFF_PANEL).to_numpy()
+    unlike = ~extra & (_layouts(visits) != _layouts(own))
+    if extra.any():
+        warn(
+            f"{extra.sum():,} visits with INVYR {OFF_PANEL} are left out, as FIA advises: they are "
+            f"extra ones, and of no panel. They are {listing(visits['CN'][extra])}."
+        )
+    if unlike.any():
+        years, codes = (
+            listing(visits.loc[unlike, name].dropna().astype(int).drop_duplicates().sort_values())
+            for name in ("INVYR", "DESIGNCD")
+        )
+        warn(
+            f"{unlike.sum():,} visits of {years} are left out. They have these plots' numbers, but "
+            f"another layout (DESIGNCD {codes or 'empty'}), and so are of another inventory, such "
+            "as a periodic one. If it has an evaluation, year= gives its own estimates."
+        )
+    taken_over = [*OF_DESIGN, *FACTORS, *PLACE, "FIPS"]
+    return visits.assign(**{name: own[name].to_numpy() for name in taken_over})[~extra & ~unlike]
+
+
+def _plot_of(visits: pd.DataFrame, places: pd.Series) -> np.ndarray:
+    """Each visit's position among the places, or −1. PREV_PLT_CN follows a renumbered plot."""
+    plot, before = (
+        positions(_places(visits), places),
+        positions(visits["PREV_PLT_CN"], visits["CN"]),
+    )
+    links = np.stack([np.flatnonzero(before >= 0), before[before >= 0]])
+    known, linked = np.hstack([links, links[::-1]])
+    while (found := (plot[known] >= 0) & (plot[linked] < 0)).any():
+        plot[linked[found]] = plot[known[found]]
+    return plot
+
+
+def _layouts(visits: pd.DataFrame) -> np.ndarray:
+    """DESIGNCD, with one code for all forms of the annual inventory's plot."""
+    annual = visits["KINDCD"].isin(ANNUAL_KINDS) | visits["DESIGNCD"].isin(ANNUAL_DESIGNS)
+    return np.where(annual, ANNUAL_DESIGNS[0], visits["DESIGNCD"].fillna(0))
 
 
 def county_codes(plots: pd.DataFrame, codes: np.ndarray) -> pd.Series:

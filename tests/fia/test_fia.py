@@ -1,6 +1,7 @@
 """FIA estimates from made-up databases, against answers worked out here."""
 
 import itertools
+from contextlib import nullcontext
 
 import geopandas as gpd
 import numpy as np
@@ -107,7 +108,7 @@ def test_land_trees_and_filters(opened):
     tables["TREE"] = with_rows(
         tables["TREE"],
         {"CN": "1", "CONDID": 2, "VOLCFNET": 100, "TREECLCD": 3, "SPCD": 300},
-        {"CN": "2", "VOLCFNET": 1000, "STATUSCD": 2},
+        {"CN": "2", "VOLCFNET": 1000, "STATUSCD": 2, "STANDING_DEAD_CD": 1},
         {"CN": "3", "VOLCFNET": 7, "PLT_CN": tables["PLOT"]["CN"][2]},  # not on forest land
     )
     database, everything = opened(tables), OREGON + 100 * FIRST
@@ -159,7 +160,7 @@ def test_classes_of_size(opened):
 
 def test_carbon_in_trees_and_in_the_rest(opened):
     tables, forest = state(), (OREGON > 0) * SUBPLOT
-    tables["TREE"] = with_rows(tables["TREE"], {"CN": "1", "STATUSCD": 2})
+    tables["TREE"] = with_rows(tables["TREE"], {"CN": "1", "STATUSCD": 2, "STANDING_DEAD_CD": 1})
     tables["TREE"][["CARBON_AG", "CARBON_BG"]] = 4000, 2000
     names = ["UNDERSTORY_AG", "UNDERSTORY_BG", "DOWN_DEAD", "LITTER", "SOIL_ORG"]
     tables["COND"][[f"CARBON_{name}" for name in names]] = 0.5, 0.25, 4, 8, 16
@@ -370,7 +371,8 @@ def test_plot_visits_with_their_design(opened):
     )
     assert (plots.crs, plots.geometry.y[0]) == ("EPSG:4269", pytest.approx(45.945))
 
-    visits = database.plots("volume", all_visits=True, adjusted=False)
+    with pytest.warns(DataWarning, match=r"1 visits of 2015 are left out.*\(DESIGNCD 9\)"):
+        visits = database.plots("volume", all_visits=True, adjusted=False)
     assert visits.groupby("plot").size()[plots["plot"]].tolist() == [2, 2, 2, 2, 1, 1]
     shown = ["MEASYEAR", "volume", "weight", "in_evaluation"]
     assert visits.loc[:1, shown].to_numpy().tolist() == [
@@ -391,14 +393,72 @@ def test_the_order_of_rows_and_the_areas_labels_change_nothing(both, opened, ind
     assert_frame_equal(areas, before)
 
 
-def with_evaluation(tables, evalid, year, acres, plots):
+def visits_of(opened, **earlier):
+    """With these values in the columns of the six earlier visits."""
+    tables = remeasured(COMPONENTS[:1])
+    for name, values in earlier.items():
+        tables["PLOT"].loc[6:, name] = values
+    return opened(tables).plots("area", all_visits=True)
+
+
+def test_all_layouts_of_the_annual_plot_are_one(opened):
+    assert len(visits_of(opened, DESIGNCD=[115, 230, 242, 311, 328, 505])) == 12
+    with pytest.warns(DataWarning, match=r"3 visits .*\(DESIGNCD 101, 111, 999\)"):
+        visits = visits_of(
+            opened, DESIGNCD=[111, 116, 117, 101, 111, 999], KINDCD=[1, 2, 3, 0, 0, 4]
+        )
+    assert sorted(visits.query("INVYR == 2015")["plot"].str[-1]) == ["0", "1", "2"]
+
+
+def test_a_renumbered_plot_keeps_its_visits(opened):
+    assert_frame_equal(visits_of(opened, PLOT=range(50, 56), COUNTYCD=9), visits_of(opened))
+
+
+def test_the_year_9999_is_no_panel(opened):
+    with pytest.warns(DataWarning, match="2 visits with INVYR 9999 are left out"):
+        visits = visits_of(opened, INVYR=[9999] * 2 + [2015] * 4)
+    assert visits["INVYR"].value_counts().to_dict() == {2020: 6, 2015: 4}
+    tables = state()
+    tables["PLOT"].loc[4:, "INVYR"] = 9999
+    assert opened(tables).estimate("volume", panel="each")["panel"].tolist() == [2020]
+
+
+def test_only_dead_trees_coded_as_standing_count(opened):
+    tables = state()
+    tables["TREE"] = tables["TREE"].assign(STATUSCD=2, STANDING_DEAD_CD=[1, 0, np.nan, 1])
+    tables["TREE"][["CARBON_AG", "CARBON_BG"]] = 2000, 0
+    tables["COND"][list(geosae.fia.land.CARBON_POOLS)] = 0
+    database, standing = opened(tables), np.array([1, 0, 0, 0, 1, 0]) * SUBPLOT
+    assert_total(database.estimate("volume", trees="dead"), by_hand(standing * OREGON))
+    assert_total(database.estimate("carbon"), by_hand(standing))
+
+    tables["TREE"]["STANDING_DEAD_CD"] = np.nan
+    with pytest.warns(DataWarning, match="No dead tree of OR 2020 has a STANDING_DEAD_CD"):
+        assert_total(opened(tables).estimate("volume", trees="dead"), [0, 0])
+    del tables["TREE"]["STANDING_DEAD_CD"]
+    with pytest.warns(DataWarning, match="all 4 dead trees count as standing"):
+        assert_total(opened(tables).estimate("volume", trees="dead"), by_hand(OREGON * SUBPLOT))
+
+
+def test_a_conifer_with_a_high_code_is_a_softwood(opened):
+    tables = remeasured(COMPONENTS)
+    tables["TREE"]["SPCD"] = 8183
+    database = opened(tables)
+    for attribute in "mortality", "removals", "growth":
+        table = database.estimate(attribute, by=["wood", "product"])
+        assert table[["wood", "product"]].to_numpy().tolist() == [["softwood", "sawtimber"]]
+    kept = database.estimate("trees", tree_filter="wood == 'softwood'")
+    assert_frame_equal(kept, database.estimate("trees"))
+
+
+def with_evaluation(tables, evalid, year, acres, plots, kind="EXPVOL", **described):
     """Another evaluation, of one stratum with these plots."""
     key = str(evalid)
-    own = {"CN": key, "EVALID": evalid, "END_INVYR": year}
+    own = {"CN": key, "EVALID": evalid, "END_INVYR": year} | described
     stratum = {"CN": key, "ESTN_UNIT_CN": key, "P1POINTCNT": 400, "P2POINTCNT": len(plots)}
     for name, rows in {
         "POP_EVAL": [own],
-        "POP_EVAL_TYP": [{"EVAL_CN": key, "EVAL_TYP": "EXPVOL"}],
+        "POP_EVAL_TYP": [{"EVAL_CN": key, "EVAL_TYP": kind}],
         "POP_ESTN_UNIT": [{"CN": key, "EVAL_CN": key, "AREA_USED": acres}],
         "POP_STRATUM": [stratum],
         "POP_PLOT_STRATUM_ASSGN": [
@@ -428,6 +488,43 @@ def test_the_choice_of_evaluations(opened):
     assert total == pytest.approx((2000 * 15 + 4000 * 45) * SUBPLOT)
     with pytest.warns(DataWarning, match="latest evaluations differ: OR 2020, WA 2019"):
         opened(state(), state(53, year=2019)).estimate("volume")
+
+
+def test_a_part_is_told_by_evaluations_of_any_type(opened):
+    tables = remeasured(COMPONENTS)
+    tables["POP_EVAL_TYP"] = tables["POP_EVAL_TYP"][:2]
+    database = opened(with_evaluation(tables, 412023, 2020, 1620, [0, 1], "EXPREMV"))
+    with pytest.warns(DataWarning, match="only 27% .* None of this type is of the whole") as caught:
+        database.estimate("removals")
+    assert [warning.filename for warning in caught] == [__file__]
+    assert database.estimate("removals", evalid=412023)["total"].item() > 0
+
+
+@pytest.mark.parametrize(
+    ("year", "acres", "described", "message"),
+    [
+        (1986, 9000, {}, None),
+        (2021, 3600, {"LAND_ONLY": "Y"}, None),
+        (2021, 6000, {"LOCATION_NM": "West Virginia"}, None),
+        (2021, 6000, {"LOCATION_NM": "South Dakota"}, None),
+        (2021, 3600, {"LOCATION_NM": "Texas"}, "only 60% of the area of 412001.* evalid=412001"),
+        (2021, 1620, {"LAND_ONLY": "Y"}, "only 27% of the area"),
+        (2021, 6000, {"LOCATION_NM": "Texas(EAST)"}, r"only 'Texas\(EAST\)'"),
+        (2021, 6000, {"LOCATION_NM": "Alaska Coastal"}, "only 'Alaska Coastal'"),
+    ],
+)
+def test_a_part_is_told_from_a_whole_state(opened, year, acres, described, message):
+    database = opened(with_evaluation(state(), 419901, year, acres, [0, 1], **described))
+    with pytest.warns(DataWarning, match=message) if message else nullcontext():
+        assert database.estimate("volume")["year"].item() == max(year, 2020)
+
+
+def test_an_evaluation_that_is_unfit_for_growth(opened):
+    tables = remeasured(COMPONENTS)
+    tables["POP_EVAL"]["GROWTH_ACCT"] = "N"
+    assert opened(tables).estimate("removals")["total"].item() > 0
+    with pytest.warns(DataWarning, match="412001 as unfit"):
+        opened(tables).estimate("growth")
 
 
 def changed(table, change):

@@ -5,6 +5,7 @@ import sqlite3
 import threading
 from contextlib import closing
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from pathlib import PurePosixPath, PureWindowsPath
 
 import geopandas as gpd
 import numpy as np
@@ -19,9 +20,11 @@ from common import quiet, slow
 from geosae import InputError
 from geosae.cli import report
 from geosae.cli.main import main
+from geosae.fia.files import read_only_address
 from made_up_fia import SUBPLOT, by_hand, state, write_csv, write_sqlite, zipped
 
 STATES = state(), state(53, [5, 0, 70, 80], 9000)
+SPECIES = pd.DataFrame({"SPCD": [9001, 202, 131], "SFTWD_HRDWD": ["S", "H", "?"]})
 
 
 def each(change, states=STATES):
@@ -83,7 +86,7 @@ FORMS = {
     "quoted, in small letters": quoted,
     "notes with commas, quotes and lines": with_notes,
     "an inch mark": lambda folder: edited(folder, ",\n", ',5"\n \n'),
-    "sqlite": lambda folder: write_sqlite(folder / "a b#?.db", *STATES),
+    "sqlite": lambda folder: write_sqlite(folder / "a b#?%41é.db", *STATES),
     "sqlite of integers": lambda folder: write_sqlite(folder / "a.db", *each(as_integers)),
     "sqlite of text": lambda folder: write_sqlite(
         folder / "a.db", *each(lambda table: table.astype(object).fillna("").astype(str))
@@ -144,6 +147,26 @@ def cut_short(folder):
     return path
 
 
+def repacked(path, place, value):
+    """With another method (at 10) or other flags (at 8) in the zip's list of contents."""
+    first, *entries = path.read_bytes().split(b"PK\1\2")
+    entries = [entry[: place - 4] + bytes([value]) + entry[place - 3 :] for entry in entries]
+    path.write_bytes(b"PK\1\2".join([first, *entries]))
+    return path
+
+
+def half_a_database(folder):
+    path = write_sqlite(folder / "a.db", *STATES)
+    path.write_bytes(path.read_bytes()[:5000])
+    return path
+
+
+def with_species(folder):
+    folder.mkdir(exist_ok=True)
+    SPECIES.to_csv(folder / "REF_SPECIES.csv", index=False)
+    return folder / "REF_SPECIES.csv"
+
+
 def without(folder, name):
     (write_csv(folder, *STATES) / name).unlink()
     return folder
@@ -153,7 +176,15 @@ BAD = {
     "nothing there": (lambda folder: folder / "no.zip", "There is no file or folder"),
     "empty": (lambda folder: folder, "has none of FIA's tables.* It has no files"),
     "a frame": (lambda folder: STATES[0]["PLOT"].T, "read from paths"),
-    "half a zip": (cut_short, "OR_CSV.zip cannot be read"),
+    "half a zip": (cut_short, "OR_CSV.zip cannot be read.* Download it again"),
+    "half a database": (half_a_database, "a.db cannot be read.* Download it again"),
+    "Deflate64": (lambda f: repacked(with_zips(f)[0], 10, 9), r"deflate64\)\. Unpack .* out\.$"),
+    "a password": (lambda f: repacked(with_zips(f)[0], 8, 1), r"password\. Unpack .* out\.$"),
+    "sqlite in Deflate64": (
+        lambda f: repacked(FORMS["zipped sqlite"](f), 10, 9),
+        r"^SQLite_FIADB.db in .*a.zip .* Unpack .* out\.$",
+    ),
+    "only species": (with_species, "there is only .*REF_SPECIES.csv"),
     "a state's table": (lambda f: without(f, "WA_POP_EVAL.csv"), "of WA lack POP_EVAL. They are"),
     "a field too many": (
         lambda f: edited(f, ",202,", ",2,02,"),
@@ -179,6 +210,42 @@ def test_bad_files_name_their_cause(case, tmp_path):
     source, message = BAD[case]
     with pytest.raises(InputError, match=message):
         geosae.fia.read(source(tmp_path)).estimate("volume")
+
+
+def test_a_database_that_cannot_be_opened_is_not_called_damaged(tmp_path):
+    database = geosae.fia.read(write_sqlite(tmp_path / "a.db", *STATES))
+    (tmp_path / "a.db").unlink()
+    with pytest.raises(
+        InputError, match=r"unable to open database file\. .* folder of your own\.$"
+    ):
+        database.estimate("volume")
+
+
+@pytest.mark.parametrize(
+    ("path", "address"),
+    [
+        (PureWindowsPath(r"\\server\GIS data\RI.db"), "file:////server/GIS%20data/RI.db"),
+        (PureWindowsPath(r"Z:\100%\a #1.db"), "file:///Z:/100%25/a%20%231.db"),
+        (PurePosixPath("/data/why?.db"), "file:///data/why%3F.db"),
+    ],
+)
+def test_a_databases_address_has_no_host(path, address):
+    assert read_only_address(path) == f"{address}?mode=ro"
+
+
+@pytest.mark.parametrize("place", ["beside", "in a zip", "in one database of two"])
+def test_the_databases_own_table_of_species_comes_first(tmp_path, place):
+    oregon = STATES[0] | {"TREE": STATES[0]["TREE"].assign(SPCD=[9001, 202, 131, 8183])}
+    if place == "in one database of two":
+        write_sqlite(tmp_path / "a.db", oregon | {"REF_SPECIES": SPECIES})
+        write_sqlite(tmp_path / "b.db", STATES[1])
+    else:
+        file = with_species(write_csv(tmp_path, oregon, STATES[1]))
+        if place == "in a zip":
+            zipped(tmp_path / "FIADB_REFERENCE.zip", file)
+            file.unlink()
+    plots = geosae.fia.read(tmp_path, states="OR").plots("volume", by="wood", adjusted=False)
+    assert plots.sort_values("PLT_CN")["volume_softwood"].tolist() == [10, 0, 0, 40, 50, 0]
 
 
 def test_a_state_that_is_not_there(tmp_path):
