@@ -20,6 +20,8 @@ FATES = {
     "as zeros": "What they stand for is in no area's estimate.",
 }
 NUMBER = re.compile(r"(-?)0*([0-9]+?)(?:\.([0-9]*?)(0*))?")
+# As exports keep a spreadsheet from dropping leading zeros: '01001 or ="01001"
+GUARDED = re.compile(r"""(?:'|=")([0-9]+)"?""")
 # The US Census Bureau puts the kind of area and "US" before its code.
 CENSUS = re.compile(r"([0-9]{3})[0-9a-z]{2}(?:[0-9a-z]{2})?us([0-9a-z]+)")
 
@@ -34,6 +36,8 @@ class Spelling(NamedTuple):
 
 def spelling(text: str) -> Spelling:
     key, kind = " ".join(unicodedata.normalize("NFKC", text).split()).casefold(), ""
+    if guarded := GUARDED.fullmatch(key):
+        key = guarded[1]
     if census := CENSUS.fullmatch(key):
         kind, key = census.groups()
     if not (number := NUMBER.fullmatch(key)):

@@ -84,22 +84,25 @@ def _spaced_header(
 ) -> int:
     """The line of the header if spaces part the cells, and else 0.
 
-    Spaces are in titles, names and numbers too. So the header must have no other separator and
-    stand right above rows with numbers, and those must fit it as well as they fit the ``rival``.
+    Spaces are in titles, names and numbers too. So the header must have no other separator, and
+    be all in quotes or stand right above a number. The rows must fit it as well as the ``rival``.
     """
-    widths = Counter(len(cells) for line, cells in rows if any(map(is_number, cells)))
+    widths = Counter(len(cells) for _, cells in rows[1:])
     width = max(widths, key=widths.__getitem__, default=0)
-    for (line, cells), (_, below) in pairwise(rows):
-        if (
-            1 < len(cells) in (width, width - 1)
-            and len(below) >= len(cells)
-            and line < len(top)
-            and not set(SEPARATORS) & set(QUOTED.sub("", top[line]))
-            and not all(map(is_number, cells))
-            and any(map(is_number, below))
-        ):
-            return line if (hits(cells, keys), widths[width]) >= rival else 0
-    return 0
+    headers = {
+        line: hits(cells, keys)
+        for (line, cells), (_, below) in pairwise(rows)
+        if 1 < len(cells) in (width, width - 1) and line < len(top) and len(below) >= len(cells)
+        if not set(SEPARATORS) & set(bare := QUOTED.sub("", top[line]))
+        if not any("\t" in cell or cell.endswith(tuple(SEPARATORS)) for cell in below)
+        if bare.isspace() or (any(map(_is_value, below)) and not all(map(is_number, cells)))
+    }
+    line = max(headers, key=headers.__getitem__, default=0)
+    return line if line and (headers[line], widths[width] + 1) >= rival else 0
+
+
+def _is_value(cell: str) -> bool:
+    return cell == "NA" or is_number(cell)
 
 
 def _check_spaced(path: Path, rows: list[Row]) -> None:
@@ -119,7 +122,7 @@ def _with_row_names(path: Path, rows: list[Row], top: list[str], separator: str)
         return rows
     (line, header), body = rows[at], [cells for _, cells in rows[at + 1 :]]
     labels = [cells[0] for cells in body]
-    if not any(map(is_number, body[0][1:])) or len(set(labels)) < len(labels):
+    if not any(map(_is_value, body[0])) or len(set(labels)) < len(labels):
         return rows  # that is a title, and the header follows
     if not any(cells[-1] for cells in body):
         return rows

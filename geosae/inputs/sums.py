@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -57,15 +58,15 @@ def _sums(columns: Sequence[np.ndarray], size: int) -> np.ndarray:
 def _labelled(table: pd.DataFrame, used: np.ndarray) -> tuple[np.ndarray, np.ndarray, str]:
     """The rows at either end that are called a total, all whose label hints at one, and a label."""
     named, hinted, label = np.zeros(len(table), bool), np.zeros(len(table), bool), ""
-    places = np.arange(len(table))
-    at_end = (places < 1) | (places >= len(table) - ENDS)
-    places = places[used & (at_end | (len(table) <= SEARCHED_ROWS))]
+    at_end = np.zeros(len(table), bool)
+    at_end[:1] = at_end[-ENDS:] = True
     levels = (table.index.get_level_values(level) for level in range(table.index.nlevels))
     texts = (
         own.array for own in [*levels, *(values for _, values in table.items())] if _is_text(own)
     )
     for values in islice(texts, LABEL_COLUMNS):
-        for text in pd.unique(values[places]):
+        inside = len(table) <= SEARCHED_ROWS and _may_have_totals(values)
+        for text in pd.unique(values[used & (at_end | inside)]):
             alone = isinstance(text, str) and ALONE.fullmatch(text)
             if not (alone or (isinstance(text, str) and WITHIN.search(text))):
                 continue
@@ -76,6 +77,12 @@ def _labelled(table: pd.DataFrame, used: np.ndarray) -> tuple[np.ndarray, np.nda
                 hinted |= rows & (at_end | bool(WITHIN.search(text)))
                 label = text if hinted[rows].any() else label
     return named, hinted, label
+
+
+def _may_have_totals(values: Any) -> bool:
+    """Far quicker than a pattern on each label."""
+    text = "".join(map(str, np.asarray(values, object).tolist())).lower()
+    return "tota" in text or "gesamt" in text
 
 
 def _is_text(values: pd.Series | pd.Index) -> bool:

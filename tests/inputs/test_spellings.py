@@ -106,6 +106,9 @@ SPELLINGS = {
     "R with tabs": from_r("\t"),
     "R with commas": from_r(","),
     "aligned": aligned,
+    "ids as formulas": lambda t, path: written(
+        path, text_of(t.assign(fips='="' + t["fips"] + '"'))
+    ),
     "Census": census,
 }
 
@@ -198,11 +201,22 @@ def test_what_could_shift_or_lose_a_value_is_refused(tmp_path, text, message):
 
 
 @pytest.mark.parametrize(
-    "text", ["Plots by county\nname, y, x\nNew York, 5, 6\n", "Y in 2024\nname;y\nNew York;5\n"]
+    "text",
+    [
+        "Plots by county\nname, y, x\nNew York, 5, 6\n",
+        "Y in 2024\nname;y\nNew York;5\n",
+        "Plots by county\nname, y, 2020\nNew York, 5, 6\nLee, 7, 8\nDare, 9, 1\n",
+    ],
 )
 def test_spaces_in_names_and_titles_part_no_cells(tmp_path, text):
     for options in {}, {"columns": ["name", "y"]}:
         assert read_table(written(tmp_path / "t", text), **options)["name"].tolist() == ["New York"]
+
+
+@pytest.mark.parametrize("separator", " \t,")
+def test_a_table_from_r_can_start_with_a_gap(tmp_path, separator):
+    text = '"id" "y"\n"1" "A" NA\n"2" "B" 2.5\n'.replace(" ", separator)
+    assert_array_equal(read_table(written(tmp_path / "t", text))["y"], [np.nan, 2.5])
 
 
 def test_a_line_of_units_is_told_of(tmp_path):
