@@ -10,12 +10,14 @@ import numpy as np
 import pandas as pd
 
 from geosae.inputs import geometry
+from geosae.rasters.nodata import Tallies, Watch
+from geosae.rasters.pixels import Source
 from geosae.rasters.placement import check_cover, place_zones
+from geosae.rasters.reading import Reading, check_crs
 from geosae.rasters.runs import expand
-from geosae.rasters.sources import Source
 from geosae.rasters.streaming import Patch, patches
+from geosae.rasters.sums import painted
 from geosae.rasters.zones import Tiling
-from geosae.tasks import run_tasks
 
 # From units (one row each), their zones and weights, and the zone count, to a row of sums a zone.
 Summer = Callable[[np.ndarray, np.ndarray, np.ndarray, int], np.ndarray]
@@ -34,8 +36,10 @@ def pixel_means(
 
     The pixels are the first source's, chosen as for zonal statistics.
     """
-    first = sources[0]
-    zones, on_raster = place_zones(areas, geometry.polygons(areas, "Averaging pixels"), first)
+    first, outlines = sources[0], geometry.polygons(areas, "Averaging pixels")
+    check_crs(sources, outlines)
+    zones, on_raster = place_zones(areas, outlines, first)
+    reading = Reading(sources, executor)
     totals = np.zeros((len(areas), 2 + width))
     for fractional in False, True:
         small = zones.pixels < 1 - 1e-9
@@ -43,17 +47,15 @@ def pixel_means(
         if not (chosen := chosen & (on_raster > 0)).any():
             continue
         tiling = Tiling(zones, chosen, first.grid.tile_shape(first.block))
-        results = run_tasks(
+        results = reading.run(
             partial(_tile_sums, sources, summer, width),
             patches(zones, tiling, fractional),
-            total=len(tiling.tiles),
-            label=f"Reading {first.name}",
-            unit="tile",
-            executor=executor,
+            len(tiling.tiles),
         )
         with closing(results):
             for zone, sums in chain.from_iterable(results):
                 totals[zone] += sums
+    reading.check_codes()
     inside, with_data = totals[:, :2].T
     cover = on_raster * with_data / np.where(inside > 0, inside, 1)
     check_cover(areas, on_raster, cover, " with ".join(source.name for source in sources), prefix)
@@ -61,13 +63,13 @@ def pixel_means(
 
 
 def _tile_sums(
-    sources: Sequence[Source], summer: Summer, width: int, patch: Patch
+    sources: Sequence[Source], summer: Summer, width: int, patch: Patch, seen: Tallies
 ) -> list[tuple[np.ndarray, np.ndarray]]:
-    return [_patch_sums(sources, summer, width, batch) for batch in patch.batches()]
+    return [_patch_sums(sources, summer, width, batch, seen) for batch in patch.batches()]
 
 
 def _patch_sums(
-    sources: Sequence[Source], summer: Summer, width: int, patch: Patch
+    sources: Sequence[Source], summer: Summer, width: int, patch: Patch, seen: Tallies
 ) -> tuple[np.ndarray, np.ndarray]:
     """The zones in a tile, each with its pixels, those that have data, and its sums."""
     runs = patch.runs()
@@ -76,7 +78,8 @@ def _patch_sums(
     if not len(zones):
         return zones, totals
     window, runs = patch.cropped(runs)
-    layers = [source.read(window) for source in sources]
+    watch = Watch(painted(runs, window.height, window.width), seen)
+    layers = [source.read(window, watch=watch) for source in sources]
     valid = np.logical_and.reduce([known for _, known in layers])
     lengths = runs.stop - runs.start
     totals[:, 0] = np.bincount(zone, lengths * runs.weight)

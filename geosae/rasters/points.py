@@ -11,10 +11,12 @@ import pandas as pd
 from geosae.errors import InputError, warn
 from geosae.inputs import frames, geometry
 from geosae.inputs.frames import Frame
+from geosae.rasters.nodata import Nodata, Tallies, Watch
+from geosae.rasters.pixels import Source
 from geosae.rasters.placement import place_points
-from geosae.rasters.sources import Source, open_raster, open_stack
+from geosae.rasters.reading import Reading, check_crs
+from geosae.rasters.sources import open_raster, open_stack
 from geosae.rasters.zonal import zonal
-from geosae.tasks import run_tasks
 
 Plots = TypeVar("Plots", bound=pd.DataFrame)
 
@@ -25,7 +27,8 @@ def extract(
     *,
     name: str | None = None,
     band: int | None = None,
-    nodata: float | None = None,
+    nodata: Nodata | None = None,
+    crs: Any = None,
     executor: Executor | None = None,
 ) -> Frame:
     """Append the value of the pixel under each point, as ``<name>``.
@@ -34,7 +37,7 @@ def extract(
     an empty value, with a warning.
     """
     frames.check_frame(plots, "plots")
-    source = open_raster(raster, band, nodata)
+    source = open_raster(raster, band, nodata, crs)
     name = frames.check_prefix(source.name if name is None else name)
     return frames.append(plots, {name: values_at(plots, source, executor)})
 
@@ -44,16 +47,17 @@ def predictors(
     plots: Plots,
     rasters: Mapping[str, Any],
     *,
-    nodata: float | Mapping[str, float] | None = None,
+    nodata: Nodata | Mapping[str, Nodata] | None = None,
+    crs: Any = None,
     executor: Executor | None = None,
 ) -> tuple[Frame, Plots]:
     """The areas with each raster's mean, and the plots with its value, under the raster's name.
 
     ``rasters`` maps a name to a raster, or to a raster and a band such as ``("stack.tif", 2)``.
-    ``nodata`` replaces the files' nodata values: one number for all, or a mapping by name.
-    The areas also get ``<name>_cover``, as from :func:`geosae.zonal`.
+    ``nodata`` and ``crs`` are as for :func:`geosae.zonal`: the same for all rasters, or a mapping
+    by name. The areas also get ``<name>_cover``.
     """
-    for name, source in open_stack(rasters, nodata).items():
+    for name, source in open_stack(rasters, nodata, crs).items():
         plots = extract(plots, source, name=name, executor=executor)
         found = zonal(areas, source, name=name, executor=executor)
         columns = {name: found[f"{name}_mean"], f"{name}_cover": found[f"{name}_cover"]}
@@ -68,8 +72,9 @@ def values_at(plots: pd.DataFrame, source: Source, executor: Executor | None) ->
             f"Reading {source.name} at the plots needs their places. Make them points with "
             "geopandas.points_from_xy."
         )
-    grid = source.grid
-    places = place_points(geometry.points(plots), grid)[:, ::-1]
+    grid, points = source.grid, geometry.points(plots)
+    check_crs([source], points)
+    places = place_points(points, grid)[:, ::-1]
     inside = np.flatnonzero(((places >= 0) & (places < [grid.height, grid.width])).all(axis=1))
     if not len(inside):
         raise InputError(f"No plot is on the raster {source.name}. Check the CRS of both.")
@@ -77,23 +82,20 @@ def values_at(plots: pd.DataFrame, source: Source, executor: Executor | None) ->
     tile = (pixels // grid.tile_shape(source.block)) @ [grid.width, 1]
     order = np.argsort(tile, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(tile[order])) + 1)
-    found = run_tasks(
-        partial(_read, source),
-        (pixels[group] for group in groups),
-        total=len(groups),
-        label=f"Reading {source.name}",
-        unit="tile",
-        executor=executor,
-    )
+    reading = Reading([source], executor)
+    found = reading.run(partial(_read, source), (pixels[group] for group in groups), len(groups))
     values = np.full(len(plots), np.nan)
     values[inside[order]] = np.concatenate(list(found))
+    reading.check_codes()
     if (empty := np.isnan(values)).any():
         warn(f"The raster {source.name} has no data at {frames.name_rows(plots, empty, 'plots')}.")
     return values
 
 
-def _read(source: Source, pixels: np.ndarray) -> np.ndarray:
+def _read(source: Source, pixels: np.ndarray, seen: Tallies) -> np.ndarray:
     corner = pixels.min(axis=0)
-    values, valid = source.cut(*corner.tolist(), *(np.ptp(pixels, axis=0) + 1).tolist())
-    at = tuple((pixels - corner).T)
+    at, used = tuple((pixels - corner).T), np.zeros(np.ptp(pixels, axis=0) + 1, bool)
+    used[at] = True
+    (row, column), (height, width) = corner.tolist(), used.shape
+    values, valid = source.cut(row, column, height, width, Watch(used, seen))
     return np.where(valid[at], values[at].astype(np.float64), np.nan)

@@ -9,11 +9,15 @@ import numpy as np
 from pyproj import CRS
 
 from geosae.errors import InputError, check_choice, warn
+from geosae.inputs import codes
+from geosae.rasters.nodata import Nodata, Watch
+from geosae.rasters.pixels import Pixels, Source, Stored
+from geosae.rasters.reading import check_crs
 from geosae.rasters.request import number_list
-from geosae.rasters.sources import Pixels, Source, open_stack
+from geosae.rasters.sources import open_stack
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class CanopyHeight(Source):
     surface: Source
     terrain: Source
@@ -25,16 +29,24 @@ class CanopyHeight(Source):
     def __repr__(self) -> str:
         return f"<canopy height: {self.surface.name} minus {self.terrain.name}>"
 
-    def cut(self, row: int, column: int, height: int, width: int) -> Pixels:
+    def inputs(self) -> list[Stored]:
+        sources = filter(None, (self.surface, self.terrain, self.land_cover))
+        return [raster for source in sources for raster in source.inputs()]
+
+    def cut(
+        self, row: int, column: int, height: int, width: int, watch: Watch | None = None
+    ) -> Pixels:
         window = self.grid.part(row, column, height, width)
-        surface, valid = self.surface.cut(row, column, height, width)
-        terrain, has_terrain = self.terrain.read(window, self.resampling == "bilinear")
-        valid &= has_terrain
+        valid = np.ones((height, width), bool)
+        if self.land_cover is not None:
+            classes, valid = self.land_cover.read(window, watch=watch)
+            valid &= ~np.isin(classes, self.water)
+            watch = watch and watch.only(valid)
+        surface, has_surface = self.surface.cut(row, column, height, width, watch)
+        terrain, has_terrain = self.terrain.read(window, self.resampling == "bilinear", watch)
+        valid &= has_surface & has_terrain
         canopy = np.subtract(surface, terrain, out=np.zeros(valid.shape), where=valid, dtype=float)
         valid &= canopy <= self.cap
-        if self.land_cover is not None:
-            classes, has_class = self.land_cover.read(window)
-            valid &= has_class & ~np.isin(classes, self.water)
         return np.maximum(canopy, 0, out=canopy), valid
 
 
@@ -46,7 +58,8 @@ def canopy_height(
     water: float | Iterable[float] = 11,
     cap: float | None = 35,
     resampling: str = "bilinear",
-    nodata: float | Mapping[str, float] | None = None,
+    nodata: Nodata | Mapping[str, Nodata] | None = None,
+    crs: Any = None,
 ) -> Source:
     """A canopy height model for :func:`geosae.zonal`, after Cao et al. (2022).
 
@@ -56,7 +69,7 @@ def canopy_height(
     Parameters
     ----------
     surface, terrain
-        Paths, or lists of tiles, with heights in the same unit. Grid and CRS may differ.
+        Rasters with heights in the same unit. Grid and CRS may differ.
     land_cover
         A class raster on any grid. Pixels of the ``water`` classes are dropped; the default
         is open water in the US National Land Cover Database.
@@ -64,16 +77,15 @@ def canopy_height(
         Greater heights are dropped as faults. None keeps them.
     resampling
         How the terrain is read on another grid: ``"bilinear"`` or ``"nearest"``.
-    nodata
-        In place of the files' nodata values: one number for all, or a mapping such as
+    nodata, crs
+        As for :func:`geosae.zonal`: the same for all rasters, or a mapping such as
         ``{"terrain": -9999}``.
     """
     given = {"surface": surface, "terrain": terrain}
-    found = open_stack(given if land_cover is None else given | {"land_cover": land_cover}, nodata)
+    given |= {} if land_cover is None else {"land_cover": land_cover}
+    found = open_stack(given, nodata, crs)
     top, ground, cover = found["surface"], found["terrain"], found.get("land_cover")
-    for other in filter(None, (ground, cover)):
-        if (other.grid.crs is None) != (top.grid.crs is None):
-            raise InputError(f"Only one of the rasters {top.name} and {other.name} has a CRS.")
+    check_crs([*found.values()])
     if not isinstance(cap, Real | None):
         raise InputError(f"cap= takes a height or None, not {cap!r}.")
     _check_pair(top, ground)
@@ -102,7 +114,7 @@ def _check_pair(surface: Source, terrain: Source) -> None:
         surface.grid.height // 2 - 64, surface.grid.width // 2 - 64, 128, 128
     )
     (top, has_top), (ground, has_ground) = surface.read(middle), terrain.read(middle)
-    both = has_top & has_ground
+    both = has_top & has_ground & ~codes.usual(top) & ~codes.usual(ground)
     if both.sum() >= 100 and np.median(top[both].astype(float) - ground[both]) < -1:
         warn(
             f"In its middle, the surface {surface.name} lies mostly below the terrain "

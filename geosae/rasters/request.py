@@ -84,6 +84,7 @@ class Request:
             raise InputError("unit= is the unit of bins= or classes=, and neither is given.")
 
         self.all_classes = classes is True
+        self.classes: list[float] = []
         self.slots: Slots | None = None
         self.labels: dict[int, str] = {}  # by position in the slots, in the order of the columns
         if bins is not None:
@@ -106,7 +107,7 @@ class Request:
         if len(ordered) < len(values):
             raise InputError("classes= names a value twice.")
         labels = classes.values() if isinstance(classes, Mapping) else map(value_label, values)
-        self.slots = Slots(ordered, ordered, "left")
+        self.classes, self.slots = ordered.tolist(), Slots(ordered, ordered, "left")
         self.labels = dict(
             zip(ordered.searchsorted(values).tolist(), map(str, labels), strict=True)
         )

@@ -1,7 +1,6 @@
 """Zonal sums a tile at a time. Each tile is read once, for all zones and all statistics."""
 
 from collections.abc import Iterator
-from concurrent.futures import Executor
 from contextlib import closing
 from dataclasses import dataclass, replace
 from itertools import chain
@@ -10,12 +9,14 @@ import numpy as np
 
 from geosae.rasters import sums
 from geosae.rasters.grid import Grid
+from geosae.rasters.masks import IN, STATES, Mask
+from geosae.rasters.nodata import Tallies, Watch
+from geosae.rasters.pixels import Source
+from geosae.rasters.reading import Reading
 from geosae.rasters.request import MOST_CLASSES, NotClasses, Request, Slots, check_class_numbers
 from geosae.rasters.runs import Edges, Runs, centre_runs, fractional_runs
-from geosae.rasters.sources import Source
 from geosae.rasters.sums import Totals
 from geosae.rasters.zones import Tiling, Zones
-from geosae.tasks import run_tasks
 
 # A covered share below this, of a pixel or of a zone smaller than one, is rounding error.
 SLIVER = 1e-9
@@ -71,6 +72,7 @@ class Tile:
     """A task for a worker."""
 
     source: Source
+    mask: Mask | None
     patch: Patch
     row_area: np.ndarray
     spread: bool
@@ -80,12 +82,13 @@ class Tile:
 
 def stream(
     source: Source,
+    mask: Mask | None,
     zones: Zones,
     chosen: np.ndarray,
     fractional: bool,
     request: Request,
     totals: Totals,
-    executor: Executor | None,
+    reading: Reading,
 ) -> None:
     """Add the pixels of the chosen zones to the totals."""
     if not chosen.any():
@@ -98,6 +101,7 @@ def stream(
         for patch in patches(zones, tiling, fractional):
             yield Tile(
                 source=source,
+                mask=mask,
                 patch=patch,
                 row_area=row_area[patch.first_row :][: patch.window.height],
                 spread=request.needs_spread,
@@ -105,11 +109,7 @@ def stream(
                 all_classes=request.all_classes,
             )
 
-    count, label = len(tiling.tiles), f"Reading {source.name}"
-    results = run_tasks(
-        summarise, tiles(), total=count, label=label, unit="tile", executor=executor
-    )
-    with closing(results):
+    with closing(reading.run(summarise, tiles(), len(tiling.tiles))) as results:
         for zone, more in chain.from_iterable(results):
             if request.all_classes:
                 met = totals.slots.keys() | more.slots.keys()
@@ -118,19 +118,28 @@ def stream(
             totals.add(zone, more)
 
 
-def summarise(tile: Tile) -> list[tuple[np.ndarray, Totals]]:
+def summarise(tile: Tile, seen: Tallies) -> list[tuple[np.ndarray, Totals]]:
     """The zones that have pixels in a tile, and their totals there, in batches."""
-    return [_summarise(replace(tile, patch=patch)) for patch in tile.patch.batches()]
+    return [_summarise(replace(tile, patch=patch), seen) for patch in tile.patch.batches()]
 
 
-def _summarise(tile: Tile) -> tuple[np.ndarray, Totals]:
+def _summarise(tile: Tile, seen: Tallies) -> tuple[np.ndarray, Totals]:
     runs = tile.patch.runs()
     zones, zone = np.unique(tile.patch.zone[runs.part], return_inverse=True)
-    totals = Totals(sums.no_moments(len(zones)), {})
+    totals = Totals(
+        sums.no_moments(len(zones)), {}, np.zeros((len(zones), len(STATES))) if tile.mask else None
+    )
     if len(zones):
         row_area = tile.row_area[runs.row.min() :].copy()
         needed, runs = tile.patch.cropped(runs)
-        values, valid = tile.source.read(needed)
+        watch = Watch(sums.painted(runs, needed.height, needed.width), seen)
+        if tile.mask is not None:
+            states, slot = tile.mask.states(needed, watch), np.array(STATES, np.uint16)
+            ones = np.ones(needed.height)
+            sums.tally_by_table(states, watch.used, slot, runs, ones, zone, totals.masked)
+            watch = watch.only(states == IN)
+        values, valid = tile.source.read(needed, watch=watch)
+        valid &= watch.used
         by_run = sums.run_moments(values, valid, runs, row_area, tile.spread)
         sums.merge_moments(totals.moments, zone, by_run)
         if tile.all_classes or tile.slots is not None:
@@ -148,7 +157,7 @@ def _slot_areas(
 ) -> dict[float, np.ndarray]:
     """Areas by the position of each slot or, with no slots, by each value met."""
     if slots is None:
-        keys = _values_in(values, valid, runs)
+        keys = _values_in(values, valid)
         slots = Slots(keys, keys, "left")
     else:
         keys = np.arange(len(slots.lower))
@@ -168,11 +177,11 @@ def _slot_areas(
     return {keys[at].item(): areas[:, at].copy() for at in met}
 
 
-def _values_in(values: np.ndarray, valid: np.ndarray, runs: Runs) -> np.ndarray:
-    """The values that the runs may hold."""
+def _values_in(values: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """The values that may occur."""
     if values.itemsize == 1:
         return np.arange(256) + np.iinfo(values.dtype).min
-    found = np.unique(values[valid & sums.painted(runs, *values.shape)])
+    found = np.unique(values[valid])
     _check_classes(found)
     return found
 

@@ -22,9 +22,12 @@ class Totals:
 
     moments: np.ndarray
     slots: dict[float, np.ndarray]
+    masked: np.ndarray | None = None  # its pixels by what a mask says of them
 
     def add(self, zones: np.ndarray, more: "Totals") -> None:
         merge_moments(self.moments, zones, more.moments)
+        if self.masked is not None:
+            self.masked[zones] += more.masked
         for key, areas in more.slots.items():
             if key not in self.slots:
                 self.slots[key] = np.zeros(len(self.moments))

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from concurrent.futures import Executor
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
@@ -15,10 +14,13 @@ from rasterstats import zonal_stats
 
 from geosae.errors import InputError
 from geosae.rasters.grid import Grid
+from geosae.rasters.masks import IN, Mask
+from geosae.rasters.nodata import Tallies
+from geosae.rasters.pixels import Source
+from geosae.rasters.reading import Reading
 from geosae.rasters.request import Request
-from geosae.rasters.sources import Source
 from geosae.rasters.zones import Zones
-from geosae.tasks import MOST_THREADS, local_threads, run_tasks
+from geosae.tasks import MOST_THREADS, local_threads
 
 MOST_PIXELS = 100_000_000
 
@@ -26,6 +28,7 @@ MOST_PIXELS = 100_000_000
 @dataclass(frozen=True)
 class Polygon:
     source: Source
+    mask: Mask | None
     window: Grid
     shape: shapely.Geometry  # in pixels from the window's corner, with y upwards
     by_overlap: bool
@@ -43,11 +46,12 @@ def windows(zones: Zones) -> tuple[np.ndarray, np.ndarray]:
 
 def whole_polygon_stats(
     source: Source,
+    mask: Mask | None,
     zones: Zones,
     chosen: np.ndarray,
     small: np.ndarray,
     request: Request,
-    executor: Executor | None,
+    reading: Reading,
 ) -> dict[str, np.ndarray]:
     first, size = windows(zones)
 
@@ -56,6 +60,7 @@ def whole_polygon_stats(
         shift = zones.origin[zone] - first[zone]
         return Polygon(
             source,
+            mask,
             zones.grid.part(row, column, height, width),
             _clipped(
                 shapely.transform(zones.shapes[zone], lambda xy: (xy + shift) * [1, -1]),
@@ -76,14 +81,7 @@ def whole_polygon_stats(
     # off, and the user would miss ours.
     with warnings.catch_warnings(), local_threads(int(np.clip(threads, 1, MOST_THREADS))) as pool:
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
-        results = run_tasks(
-            _summarise,
-            map(task, wanted),
-            total=len(wanted),
-            label=f"Reading {source.name}",
-            unit="area",
-            executor=pool if executor is None else executor,
-        )
+        results = reading.run(_summarise, map(task, wanted), len(wanted), "area", pool)
         with closing(results):
             for result, zone in zip(results, wanted, strict=True):
                 table[zone] = [np.nan if result[name] is None else result[name] for name in names]
@@ -99,8 +97,10 @@ def _clipped(shape: shapely.Geometry, width: int, height: int) -> shapely.Geomet
     return shapely.multipolygons(parts[shapely.get_dimensions(parts) == 2])
 
 
-def _summarise(task: Polygon) -> dict[str, float | None]:
-    values, valid = task.source.read(task.window)
+def _summarise(task: Polygon, seen: Tallies) -> dict[str, float | None]:
+    values, valid = task.source.read(task.window)  # the streamed pass has watched these pixels
+    if task.mask is not None:
+        valid &= task.mask.states(task.window) == IN
     found = zonal_stats(
         task.shape,
         np.where(valid, values.astype(np.float64), np.nan),

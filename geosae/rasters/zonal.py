@@ -11,7 +11,10 @@ from geosae.errors import InputError, listing
 from geosae.inputs import frames, geometry
 from geosae.inputs.frames import Frame
 from geosae.rasters import whole_polygon
+from geosae.rasters.masks import STATES, left_out, open_mask
+from geosae.rasters.nodata import Nodata
 from geosae.rasters.placement import check_cover, place_zones
+from geosae.rasters.reading import Reading, check_crs
 from geosae.rasters.request import Request, check_class_numbers, value_label
 from geosae.rasters.sources import open_raster
 from geosae.rasters.streaming import stream
@@ -31,7 +34,10 @@ def zonal(
     closed: str = "left",
     fractional: bool = False,
     band: int | None = None,
-    nodata: float | None = None,
+    nodata: Nodata | None = None,
+    crs: Any = None,
+    mask: Any = None,
+    mask_classes: float | Iterable[float] | None = None,
     add_stats: Mapping[str, Callable[..., float]] | None = None,
     executor: Executor | None = None,
 ) -> Frame:
@@ -43,8 +49,9 @@ def zonal(
     Parameters
     ----------
     raster
-        A path, a list of tiles on one grid, either with a band as in ``("stack.tif", 2)``, or
-        :func:`geosae.canopy_height`. The polygons are reprojected to its CRS.
+        A path, an open dataset, an xarray ``DataArray``, a list of tiles on one grid, any of those
+        with a band as in ``("stack.tif", 2)``, or :func:`geosae.canopy_height`. The polygons are
+        reprojected to its CRS.
     stats
         ``count``, ``sum``, ``mean``, ``std``, ``min``, ``max`` and ``range`` work at any size.
         ``median``, ``percentile_<q>``, ``majority``, ``minority`` and ``unique`` read each
@@ -64,8 +71,16 @@ def zonal(
         are always included.
     fractional
         Weight every pixel by the share of it that is inside.
-    band, nodata
-        The band, from 1, and a value to use in place of the file's nodata value.
+    band
+        The band, from 1.
+    nodata
+        A stored value, or a list of them, in place of the raster's own nodata. NaN, alone or in
+        the list, says that every other value is data, even if it looks like a code.
+    crs
+        The CRS of a raster that has none.
+    mask, mask_classes
+        A raster on any grid, and its values where pixels count, such as those of forest. A mask
+        of 0 and 1 needs no classes.
     add_stats
         Functions of a polygon's masked array, by column label, as in rasterstats.
     executor
@@ -74,30 +89,36 @@ def zonal(
     Returns
     -------
     The areas with ``<name>_<stat>``, a column for each bin or class, and ``<name>_cover``, the
-    share of the polygon that has data.
+    share of the polygon, or of its part in the mask, that has data.
     """
     request = Request(stats, add_stats, bins, closed, classes, unit)
     outlines = geometry.polygons(areas, "A zonal summary")
     check_class_numbers(len(areas), len(request.labels))
-    source = open_raster(raster, band, nodata)
+    source, mask = open_raster(raster, band, nodata, crs), open_mask(mask, mask_classes)
+    sources = [source] if mask is None else [source, mask]
+    check_crs(sources, outlines)
     name = frames.check_prefix(source.name if name is None else name)
     zones, on_raster = place_zones(areas, outlines, source)
     whole = [*request.whole_polygon, *request.add_stats]
     if whole:
         _check_whole(areas, zones, whole, fractional)
 
-    totals = Totals(no_moments(len(areas)), {})
+    totals = Totals(
+        no_moments(len(areas)), {}, np.zeros((len(areas), len(STATES))) if mask else None
+    )
+    reading = Reading(sources, executor)
     by_overlap = (zones.pixels < 1 - 1e-9) | fractional
-    stream(source, zones, (on_raster > 0) & ~by_overlap, False, request, totals, executor)
+    stream(source, mask, zones, (on_raster > 0) & ~by_overlap, False, request, totals, reading)
     by_overlap |= (totals.moments[:, INSIDE] == 0) & (on_raster > 0.5)
-    stream(source, zones, (on_raster > 0) & by_overlap, True, request, totals, executor)
+    stream(source, mask, zones, (on_raster > 0) & by_overlap, True, request, totals, reading)
+    reading.check_codes([*request.classes, *((mask and mask.classes) or ())])
 
     moments = totals.moments
     has_data = moments[:, COUNT] > 0
     found = _statistics(moments)
     if whole:
         found |= whole_polygon.whole_polygon_stats(
-            source, zones, has_data, by_overlap, request, executor
+            source, mask, zones, has_data, by_overlap, request, reading
         )
     columns = {label: found[label] for label in [*request.stats, *request.add_stats]}
     labels: Mapping[Any, str] = request.labels
@@ -105,9 +126,15 @@ def zonal(
         labels = {value: value_label(value) for value in sorted(totals.slots)}
     divisor = np.where(has_data, moments[:, AREA] if request.unit == "share" else 1, np.nan)
     columns |= {label: totals.slots.get(key, 0) / divisor for key, label in labels.items()}
-    columns["cover"] = on_raster * moments[:, COUNT] / np.where(has_data, moments[:, INSIDE], 1)
 
-    check_cover(areas, on_raster, columns["cover"], source.name, name)
+    wanted, unwanted = moments[:, INSIDE], np.zeros(len(areas), bool)
+    if totals.masked is not None:
+        out, unwanted = left_out(areas, mask, totals.masked)
+        wanted = wanted - on_raster * out  # what is off the raster may all be in the mask
+    cover = np.minimum(on_raster * moments[:, COUNT] / np.where(has_data, wanted, 1), 1)
+    names = " with ".join(source.name for source in sources)
+    check_cover(areas, on_raster, np.where(unwanted, 1, cover), names, name)
+    columns["cover"] = np.where(unwanted, np.nan, cover)
     return frames.append(areas, {f"{name}_{label}": values for label, values in columns.items()})
 
 

@@ -1,7 +1,9 @@
 """What it takes to repeat a run: its command or calls, inputs, options and versions."""
 
 import hashlib
+import os
 import platform
+import shlex
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -12,6 +14,7 @@ import pandas as pd
 
 from geosae.fits.fit import contract_of
 from geosae.inputs.geometry import has_geometry
+from geosae.rasters.addresses import printable
 from geosae.reporting.subject import Subject
 from geosae.version import __version__
 
@@ -25,7 +28,7 @@ SHAPEFILE_PARTS = (".dbf", ".prj")
 
 @dataclass(frozen=True)
 class Run:
-    """What only the command line knows."""
+    """What only the command line knows, less the tokens and passwords in its addresses."""
 
     command: str = ""
     inputs: Sequence[Path] = ()
@@ -34,6 +37,18 @@ class Run:
     warnings: Sequence[str] = ()
     selection: pd.DataFrame | None = None
     spell: Callable[[str], str] = str  # puts a note in the terms of the command's options
+
+    def __post_init__(self) -> None:
+        safe = {
+            "command": shlex.join(map(printable, shlex.split(self.command))),
+            "inputs": [
+                path if os.path.exists(path) else Path(printable(str(path))) for path in self.inputs
+            ],
+            "options": {name: printable(value) for name, value in self.options.items()},
+            "warnings": [*map(printable, self.warnings)],
+        }
+        for name, value in safe.items():
+            object.__setattr__(self, name, value)
 
 
 def calls(subject: Subject) -> str:

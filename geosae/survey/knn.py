@@ -11,6 +11,7 @@ import pandas as pd
 from geosae.errors import InputError, check_count, listing, warn
 from geosae.inputs import frames
 from geosae.inputs.frames import Frame
+from geosae.rasters.nodata import Nodata
 from geosae.rasters.pixelwise import BATCH_PIXELS, pixel_means
 from geosae.rasters.points import values_at
 from geosae.rasters.sources import open_stack
@@ -34,7 +35,8 @@ def knn(
     *,
     on: Hashable | None = None,
     k: int | None = None,
-    nodata: float | Mapping[str, float] | None = None,
+    nodata: Nodata | Mapping[str, Nodata] | None = None,
+    crs: Any = None,
     rounds: int = 100,
     seed: int = 0,
     executor: Executor | None = None,
@@ -53,8 +55,8 @@ def knn(
         equally large units with the predictors, which belong to areas as the plots do.
     k
         By default, the one from 1 to 50 that best predicts each plot from the others.
-    nodata
-        In place of the raster files' nodata values: one number for all, or a mapping by name.
+    nodata, crs
+        Of the rasters, as for :func:`geosae.predictors`.
     rounds, seed
         Of the bootstrap, which draws the plots again and keeps k.
 
@@ -79,7 +81,9 @@ def knn(
         )
     if isinstance(units, pd.DataFrame) and nodata is not None:
         raise InputError("nodata= applies to rasters. In a table of units, empty those cells.")
-    sources = None if isinstance(units, pd.DataFrame) else open_stack(units, nodata)
+    if isinstance(units, pd.DataFrame) and crs is not None:
+        raise InputError("crs= applies to rasters. Give a table of units its CRS with set_crs.")
+    sources = None if isinstance(units, pd.DataFrame) else open_stack(units, nodata, crs)
     if sources is not None:
         if absent := [key for key in parsed.predictors if key not in sources]:
             raise InputError(

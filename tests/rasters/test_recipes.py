@@ -93,7 +93,7 @@ def test_share_of_tree_cover_loss_by_year(tmp_path):
 
 def test_a_much_finer_terrain_is_read_in_pieces(tmp_path, monkeypatch):
     monkeypatch.undo()
-    monkeypatch.setattr("geosae.rasters.sources.TILE_PIXELS", 20_000)
+    monkeypatch.setattr("geosae.rasters.pixels.TILE_PIXELS", 20_000)
     ground = np.random.default_rng(0).integers(0, 30, (3 * 201, 3 * 151)).astype("uint8")
     terrain = write_raster(tmp_path / "t.tif", ground, pixel=10)
     surface = write_raster(tmp_path / "s.tif", np.full((201, 151), 30, "uint8"))

@@ -312,7 +312,7 @@ def test_an_unchosen_band_draws_a_warning(areas, tmp_path):
         ({"stats": ["average"]}, "'average' is not a statistic"),
         ({"bins": [5, 1]}, "rising order"),
         ({"classes": "41"}, "list of numbers"),
-        ({"nodata": [0, 11]}, "one number"),
+        ({"nodata": "0, 11"}, "a number or a list of numbers"),
         ({"add_stats": {"all": np.ravel}}, "must give one number"),
         ({"bins": 5}, "list of numbers"),
         ({"classes": [1, 1]}, "twice"),

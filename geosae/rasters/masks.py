@@ -1,0 +1,84 @@
+"""A raster that says which pixels of another count, such as those of forest."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geosae.errors import InputError, warn
+from geosae.inputs import frames
+from geosae.rasters.nodata import Watch
+from geosae.rasters.pixels import Pixels, Source, Stored, no_data, overlap
+from geosae.rasters.request import number_list
+from geosae.rasters.sources import open_raster
+
+# What a mask says of a pixel. It is BLANK where it has nodata, and OFF beyond its edges.
+OFF, BLANK, OUT, IN = STATES = range(4)
+YES = (1, 255)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Mask(Source):
+    raster: Source
+    classes: tuple[float, ...] | None
+
+    def inputs(self) -> list[Stored]:
+        return self.raster.inputs()
+
+    def cut(
+        self, row: int, column: int, height: int, width: int, watch: Watch | None = None
+    ) -> Pixels:
+        values, valid = self.raster.cut(row, column, height, width, watch)
+        chosen = np.zeros(valid.shape, bool)
+        for value in self.classes or YES:
+            chosen |= values == (int(value) if float(value).is_integer() else value)
+        if self.classes is None and watch is not None:
+            other = values[valid & watch.used & ~chosen & (values != 0)]
+            if len(other):
+                raise InputError(
+                    f"The mask {self.name} holds {other[0]:g}, and not just 0 and 1. Name the "
+                    "values that count with mask_classes=."
+                )
+        states, on_mask = no_data(height, width)
+        if shared := overlap(self.grid, row, column, height, width):
+            on_mask[shared[1]] = True
+        for rung in on_mask, valid, valid & chosen:
+            states += rung
+        return states, on_mask
+
+    def states(self, window: Any, watch: Watch | None = None) -> np.ndarray:
+        """What the mask says at the centre of each pixel."""
+        states, on_mask = self.read(window, watch=watch)
+        return states if states.dtype == np.uint8 else np.where(on_mask, states, OFF).astype("u1")
+
+
+def open_mask(mask: Any, classes: Any) -> Mask | None:
+    if mask is None:
+        if classes is not None:
+            raise InputError("mask_classes= names values of mask=, which is not given.")
+        return None
+    if isinstance(mask, pd.DataFrame | pd.Series):
+        raise InputError("mask= takes a raster. To keep to polygons, use areas.clip(polygons).")
+    if classes is not None:
+        listed = [classes] if np.isscalar(classes) else classes
+        classes = tuple(number_list(listed, "mask_classes").tolist())
+    raster = open_raster(mask)
+    return Mask(raster.name, raster.grid, raster.block, raster, classes)
+
+
+def left_out(areas: pd.DataFrame, mask: Mask, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From each area's pixels by state, those masked out on purpose, and whether all of them are.
+
+    A mask that says "no" by no value says it by nodata. In any other, nodata is a lack of data.
+    """
+    if not pixels[:, BLANK:].any():
+        raise InputError(f"No area overlaps the mask {mask.name}. Check the CRS of both.")
+    no = OUT if pixels[:, OUT].any() else BLANK
+    wholly = (pixels[:, no] > 0) & ~np.delete(pixels, no, axis=1).any(axis=1)
+    if wholly.any():
+        warn(
+            f"The mask {mask.name} leaves no pixel in {frames.name_rows(areas, wholly)}, so their "
+            "values are empty."
+        )
+    return pixels[:, no], wholly
