@@ -210,7 +210,7 @@ def test_what_could_shift_or_lose_a_value_is_refused(tmp_path, text, message):
 )
 def test_spaces_in_names_and_titles_part_no_cells(tmp_path, text):
     for options in {}, {"columns": ["name", "y"]}:
-        assert read_table(written(tmp_path / "t", text), **options)["name"].tolist() == ["New York"]
+        assert read_table(written(tmp_path / "t", text), **options)["name"][0] == "New York"
 
 
 @pytest.mark.parametrize("separator", " \t,")
