@@ -7,7 +7,7 @@ import pickle
 import re
 import sqlite3
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from unittest import mock
 
@@ -63,6 +63,7 @@ class Case:
     areas: pd.DataFrame
     visits: pd.DataFrame
     by: str | None = None
+    options: dict = field(default_factory=dict)
 
     @cached_property
     def frame(self):
@@ -80,7 +81,7 @@ class Case:
         offered |= {"method": "reml"} if "reml" in self.model.choices.get("method", ()) else {}
         given = {"plots": (self._plots(YEARS[-1]), "y ~ x"), "visits": (self.visits, "y")}
         options = {key: value for key, value in offered.items() if key in self.model.options}
-        return given.get(self.model.inputs, ("y ~ x",)), options
+        return given.get(self.model.inputs, ("y ~ x",)), options | self.options
 
     @cached_property
     def fit(self):
@@ -204,6 +205,44 @@ def aggregates_add_up_and_keep_the_errors(case, folder):
     assert_allclose(totals["e_eblup"], sums["e_eblup"])
     assert (totals["e_rmse"] > 0).all()
     assert (totals["e_rmse"] <= sums["e_rmse"].to_numpy()).all()
+
+
+@check
+def areas_of_size_zero_add_nothing_to_a_total(case, folder):
+    frame = case.frame.assign(acres=np.where(case.frame["half"] == "s", 0.0, 2.0))
+    frame.loc[frame["y_n"] == 0, "acres"] = np.nan
+    with pytest.warns(geosae.DataWarning, match="'acres' is empty in"):
+        totals = frame.sae.aggregate(case.fit, ["half", "year"], size="acres", total=True)
+    sums = (frame["acres"] * case.result["e_eblup"]).groupby([frame["half"], frame["year"]]).sum()
+    assert_allclose(totals["e_eblup"], sums)
+    assert totals["y"].notna().all()
+    assert (totals.loc[totals["half"] == "s", NUMBERS] == 0).all(axis=None)
+
+
+@check
+def an_upper_bound_mirrors_a_lower_one(case, folder):
+    if "upper" not in case.model.options:
+        return
+    bound = case.result["e_eblup"].quantile(0.2)
+    low = replace(case, options={"lower": bound})
+    visits = case.visits.assign(y=1000 - case.visits["y"])
+    high = replace(case, visits=visits, options={"upper": 1000 - bound})
+    assert (low.result["e_flag"] == "at_lower").any()
+    assert high.result["e_flag"].equals(low.result["e_flag"].replace("at_lower", "at_upper"))
+
+    def tables(own, mean):
+        totals = dict.fromkeys(YEARS, 2500 * mean)
+        moved = geosae.benchmark(own.frame, own.fit, "year", size="ha", totals=totals)
+        yield own.result
+        yield own.frame.sae.attach(moved)
+        yield own.frame.sae.aggregate(own.fit, ["id", "year"], size="ha", dissolve=False)
+
+    for one, other in zip(tables(low, 480), tables(high, 520), strict=True):
+        assert_allclose(
+            1000 - other[["e_eblup", "e_hi", "e_lo"]], one[NUMBERS[:1] + NUMBERS[2:]], 1e-5
+        )
+        assert_allclose(other["e_rmse"], one["e_rmse"], 1e-3)
+        assert other["e_hi"].max() <= (1000 - bound) * (1 + 1e-12)
 
 
 def benchmarked(case):

@@ -1,6 +1,7 @@
 """Real data against the results of other software."""
 
 import json
+import re
 
 import geopandas as gpd
 import numpy as np
@@ -184,3 +185,58 @@ def test_bighorn(reference, outlines, case, tolerance):
         expected = expected.drop(columns=["dem_min", "dem_max"])
     assert_allclose(result[expected.columns], expected, rtol=tolerance)
     assert_allclose(result["dem_cover"], 1)
+
+
+@pytest.fixture(scope="module")
+def tracts(reference):
+    return gpd.read_file(reference / "nyc_tracts" / "tracts.gpkg")
+
+
+def fit_tracts(tracts, response="poverty", **options):
+    formula = f"{response} ~ degree + black + hispanic"
+    return geosae.fit_sfh(tracts, formula, moe="poverty_moe", islands="nearest", **options)
+
+
+def test_tract_poverty_from_margins_of_error(tracts):
+    with pytest.raises(geosae.InputError, match="pass moe='poverty_moe'"):
+        geosae.fit_sfh(tracts, "poverty ~ degree")
+    fit = fit_tracts(tracts, missing="skip")
+    assert fit.estimates["sfh_cv"].median() == pytest.approx(18.4, abs=0.05)
+    assert_allclose(fit.sampling_var, (tracts["poverty_moe"] / 1.645) ** 2, rtol=2e-4)
+    city = geosae.aggregate(tracts, fit, size="persons", dissolve=False)
+    assert_allclose(city[["poverty", "sfh_eblup"]], [[19.57, 18.37]], atol=0.005)
+
+
+@pytest.mark.parametrize("n", [None, "persons"])
+def test_per_cent_not_poor_mirrors_poverty(tracts, n):
+    tracts = tracts.assign(not_poor=100 - tracts["poverty"])
+    with pytest.warns(geosae.FitWarning, match="above 100 in .* pass upper=100"):
+        fit_tracts(tracts, "not_poor", size="persons", n=n)
+    low = fit_tracts(tracts, size="persons", n=n, lower=0).estimates
+    high = fit_tracts(tracts, "not_poor", size="persons", n=n, upper=100).estimates
+    mirrored = 100 - high[["sfh_eblup", "sfh_hi", "sfh_lo"]]
+    assert_allclose(mirrored, low[["sfh_eblup", "sfh_lo", "sfh_hi"]], atol=1e-5)
+    assert_allclose(high["sfh_rmse"], low["sfh_rmse"], rtol=1e-5)
+    assert (high["sfh_flag"] == "at_upper").any()
+
+
+def test_borough_totals_and_their_cure_by_sample_sizes(tracts, tmp_path, monkeypatch):
+    with pytest.warns(geosae.FitWarning, match="6.1% less .* name the sample sizes with n="):
+        fit = fit_tracts(tracts, size="persons")
+    boroughs = geosae.aggregate(tracts, fit, "borough_name", total=True, dissolve=False)
+    poor = tracts.groupby("borough_name")["pop_inpov_est"].sum()
+    assert_allclose(boroughs["poverty"] / 100, poor, rtol=1e-3)
+    assert (boroughs["sfh_flag"] == "").all()
+    met = geosae.benchmark(tracts, fit, "borough_name")
+    after = geosae.aggregate(tracts, met, "borough_name", total=True, dissolve=False)
+    assert_allclose(after["sfh_eblup"], boroughs["poverty"])
+
+    smoothed = fit_tracts(tracts, size="persons", n="persons")
+    city = geosae.aggregate(tracts, smoothed, dissolve=False)
+    assert city["sfh_eblup"].item() == pytest.approx(19.57, abs=0.005)
+    monkeypatch.setattr("geosae.reporting.figures._picture", lambda *given, **more: [])
+    for own in fit, smoothed:
+        tracts.sae.report(own, tmp_path / "report.html", n="persons")
+        page = (tmp_path / "report.html").read_text(encoding="utf-8")
+        assert "The size of 42 of the areas is zero" in page
+        assert not re.search(r"\bplots?\b", page.replace("matplotlib", ""), re.IGNORECASE)

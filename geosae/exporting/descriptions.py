@@ -12,7 +12,7 @@ from geosae.plotting.meaning import stated_units
 OF_ANY = {
     "re": "Relative efficiency of {}: the compared estimator's variance over its own",
     "rmse_pct": "Error of {} in per cent of the compared estimate",
-    "n_apparent": "Plots that the compared estimator would need to be as precise as {}",
+    "n_apparent": "Sample size that the compared estimator would need to be as precise as {}",
     "n_gain": "Apparent sample size of {}, less the real one",
 }
 OF_SURVEY = {
@@ -24,6 +24,7 @@ OF_SURVEY = {
     "var_factor": "Known factor in the variance of {}, which models do not smooth",
     "var_correction": "Multiplier that adds the regression's error to the variance of {}",
 }
+OF_OTHER = {"var": "Variance of {}", "se": "Standard error of {}"}
 OF_INDIRECT = {
     "var": "Mean squared error of {}; it holds on average over areas",
     "se": "Root mean squared error of {}; it holds on average over areas",
@@ -74,8 +75,8 @@ def describe(areas: pd.DataFrame, fits: list[AnyFit]) -> dict[str, str]:
     for name in estimators:
         if (estimate := f"{name}_eblup") in areas.columns:
             line, parts = of_models["eblup"] + models.get(name, ""), of_models | OF_MODEL
-        elif f"{name}_se" not in areas.columns:  # the user's own, of which little is known
-            estimate, line, parts = name, "Estimate", {"var": "Variance of {}"}
+        elif not {f"{name}_se", f"{name}_flag"} <= set(areas.columns):  # little is known of it
+            estimate, line, parts = name, "Estimate", OF_OTHER
         elif flagged(areas, name, INDIRECT).any():
             estimate, line, parts = name, "Indirect estimate, from other areas' plots", OF_INDIRECT
         else:

@@ -38,7 +38,8 @@ def fit_fields(
     """
     results = contract.results
     check_total = not (contract.adjustments or contract.model.no_direct_totals)
-    by_value = tuple(results.value_notes(areas, check_total, signed))
+    given = not (contract.smoothed or contract.quantity.from_plots)
+    by_value = tuple(results.value_notes(areas, contract.quantity, check_total, signed, given))
     warn_of(name, [*by_value, *(results.notes if new_notes is None else new_notes)])
     own = {f"{name}_{suffix}": values for suffix, values in (further or {}).items()}
     return {
@@ -124,8 +125,9 @@ def _joined(parts: list[tuple[np.ndarray, Results]], size: int, notes: tuple[Not
         gathered(f"prediction.{name}") for name in ("value", "mse", "below", "above")
     )
     covariance = JoinedCovariance(size, covariances)
+    bounds = first.prediction.lower, first.prediction.upper
     return Results(
-        Prediction(value, mse, below, above, covariance, first.prediction.lower),
+        Prediction(value, mse, below, above, covariance, *bounds),
         gathered("direct"),
         gathered("variance"),
         pd.Series(gathered("flags", "failed").tolist()).array,

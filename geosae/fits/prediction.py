@@ -18,7 +18,7 @@ LEAST_SHARE = 0.5
 @stored("prediction")
 @dataclass(frozen=True)
 class Prediction:
-    """The 95% interval reaches ``below`` and ``above`` the value, but not beneath ``lower``."""
+    """The 95% interval reaches ``below`` and ``above`` the value, but not past the bounds."""
 
     value: np.ndarray
     mse: np.ndarray
@@ -26,6 +26,7 @@ class Prediction:
     above: np.ndarray
     covariance: Covariance
     lower: float = -np.inf
+    upper: float = np.inf
 
     def only(self, known: np.ndarray) -> "Prediction":
         """With no estimate in the other rows."""
@@ -49,6 +50,7 @@ def predict(
     growth: np.ndarray | None,
     log: bool,
     lower: float | None,
+    upper: float | None,
 ) -> Prediction:
     """From a standardised predictor and its MSEs. ``growth`` is that of the plots' spread."""
     data = blup.data
@@ -75,7 +77,7 @@ def predict(
         mse = value**2 * np.expm1(mse)
         effect_mse, shared = value**2 * effect_mse, value[:, None] * shared
     linked = fitted if blup.linked else None
-    prediction = assembled(value, mse, (below, above), effect_mse, shared, lower, linked)
+    prediction = assembled(value, mse, (below, above), effect_mse, shared, lower, upper, linked)
     return replace(prediction, lower=max(prediction.lower, 0.0)) if log else prediction
 
 
@@ -86,23 +88,28 @@ def assembled(
     effect_mse: np.ndarray,
     shared: np.ndarray,
     lower: float | None,
+    upper: float | None = None,
     linked: Recipe | None = None,
 ) -> Prediction:
-    """Estimates raised to their bound, with a covariance whose diagonal is their MSE.
+    """Estimates brought within their bounds, with a covariance whose diagonal is their MSE.
 
     ``effect_mse`` is g1, and ``shared`` a root of the errors that the areas have in common.
     """
     below, above = reach
-    if lower is not None:
-        share = _share_at_bound((lower - value) / np.sqrt(np.where(mse > 0, mse, 1.0)))
-        value, mse, above = np.maximum(value, lower), mse * share, above * np.sqrt(share)
+    bounds = -np.inf if lower is None else lower, np.inf if upper is None else upper
+    if np.isfinite(bounds).any():
+        inside = np.clip(value, *bounds)
+        share = _share_at_bound(np.abs(inside - value) / np.sqrt(np.where(mse > 0, mse, 1.0)))
+        below = np.where(inside < value, below * np.sqrt(share), below)
+        above = np.where(inside > value, above * np.sqrt(share), above)
+        value, mse = inside, mse * share
 
     # What the MSE has beyond g1 + g2 goes with the effects; a shortfall is taken from both.
     plug_in = effect_mse + squared_lengths(shared)
     shared = shared * np.sqrt(np.minimum(mse / np.where(plug_in > 0, plug_in, 1.0), 1.0))[:, None]
     own = np.sqrt(np.maximum(mse - squared_lengths(shared), 0))
     covariance = ModelCovariance(own, shared, linked)
-    return Prediction(value, mse, below, above, covariance, -np.inf if lower is None else lower)
+    return Prediction(value, mse, below, above, covariance, *bounds)
 
 
 def _follow_level(
@@ -119,7 +126,7 @@ def _follow_level(
 
 
 def _share_at_bound(depth: np.ndarray) -> np.ndarray:
-    """What is left of the MSE of an estimate that lay this many RMSEs below the bound.
+    """What is left of the MSE of an estimate that lay this many RMSEs beyond a bound.
 
     That is E[Z² | Z > 0] for Z ~ N(−depth, 1).
     """

@@ -9,6 +9,7 @@ import pandas as pd
 from geosae.errors import InputError
 from geosae.inputs import frames
 from geosae.inputs.estimates import units_in
+from geosae.inputs.shares import ceiling_of
 from geosae.storing import stored
 
 EVERY_ROW = slice(None)
@@ -24,18 +25,27 @@ class Quantity:
     from_plots: bool = False  # whether the response was read from plots, and not from the areas
     time: Hashable | None = None  # the column of times, if an area has a row for each
     year: float | None = None  # of the estimates, if the fit can predict any year as a trend does
+    ceiling: float = np.inf  # 1 or 100, if the data seem to be shares or per cents
 
     @classmethod
     def of_areas(cls, areas: pd.DataFrame, response: str) -> "Quantity":
-        given = frames.numbers(areas, response)
-        return cls(response, given, units_in(areas, response), frames.likely_ids(areas))
+        given, units = frames.numbers(areas, response), units_in(areas, response)
+        ceiling = ceiling_of(given, response, units)
+        return cls(response, given, units, frames.likely_ids(areas), ceiling=ceiling)
 
     @classmethod
     def of_plots(
-        cls, areas: pd.DataFrame, plots: pd.DataFrame, response: str, means: np.ndarray
+        cls,
+        areas: pd.DataFrame,
+        plots: pd.DataFrame,
+        response: str,
+        values: np.ndarray,
+        means: np.ndarray,
     ) -> "Quantity":
+        """With the ``values`` of the plots in the fit, and their ``means`` by area."""
         own = cls(response, means, units_in(plots, response), frames.likely_ids(areas), True)
-        return replace(own, units=own.units_for(areas))
+        units = own.units_for(areas)
+        return replace(own, units=units, ceiling=ceiling_of(values, response, units))
 
     def is_in(self, areas: pd.DataFrame, rows: np.ndarray | slice = EVERY_ROW) -> bool:
         """Whether the frame's column of the response's name is what the fit was given."""

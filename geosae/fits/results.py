@@ -9,7 +9,8 @@ import pandas as pd
 
 from geosae.fits.notes import REMARK, WARNING, Kind, Note
 from geosae.fits.prediction import Prediction
-from geosae.inputs import frames
+from geosae.fits.quantity import Quantity
+from geosae.inputs import frames, shares
 from geosae.storing import stored
 
 # A total is far from the direct one at two standard errors, or at one if that is this share of it.
@@ -20,13 +21,21 @@ NEGATIVE = Kind(
     "The estimate is negative in {areas}, though no direct estimate is. If the quantity cannot be "
     "negative, pass lower=0.",
 )
-AT_LOWER = Kind("at_lower", REMARK, "{areas} are at the bound of {lower:g}.")
+ABOVE_SHARE = Kind("above_share", WARNING, shares.ABOVE + "pass upper={ceiling:g}.")
+AT_LOWER, AT_UPPER = (
+    Kind(name, REMARK, "{areas} are at the bound of {bound:g}.")
+    for name in ("at_lower", "at_upper")
+)
 OFF_TOTAL = Kind(
     "off_total",
     WARNING,
     "The estimates add up to {amount} than the direct estimates do, which is {errors:.1f} standard "
-    "errors of that total. Check the variances and the formula; geosae.benchmark makes the totals "
-    "agree.",
+    "errors of that total. {cure}Check the variances and the formula; geosae.benchmark makes the "
+    "totals agree.",
+)
+SMOOTHING_CURES = (
+    "If {} estimates come with low variances, they get too much weight: name the sample sizes with "
+    "n= to smooth the variances. "
 )
 
 
@@ -57,10 +66,16 @@ class Results:
             np.where(self.variance > 0, self.variance, np.nan)
         )
         columns["flag"] = self.flags.copy()
-        at_bound = (self.prediction.value == self.prediction.lower) & (columns["rmse"] > 0)
-        if at_bound.any():
-            columns["flag"][at_bound & np.asarray(self.flags == "")] = "at_lower"
+        for kind, _, at_bound in self._at_bounds():
+            unflagged = np.asarray(self.flags == "")
+            columns["flag"][at_bound & unflagged & (columns["rmse"] > 0)] = kind.name
         return pd.DataFrame({f"{name}_{part}": values for part, values in columns.items()}, index)
+
+    def _at_bounds(self) -> Iterator[tuple[Kind, float, np.ndarray]]:
+        """Each bound that some estimates are at, and those rows."""
+        for kind, bound in (AT_LOWER, self.prediction.lower), (AT_UPPER, self.prediction.upper):
+            if (rows := self.prediction.value == bound).any():
+                yield kind, bound, rows
 
     def gap(self) -> Gap:
         both = ~np.isnan(self.prediction.value + self.direct)
@@ -74,18 +89,25 @@ class Results:
         )
 
     def value_notes(
-        self, areas: pd.DataFrame, check_total: bool = True, signed: bool = False
+        self, areas: pd.DataFrame, quantity: Quantity, check_total: bool, signed: bool, given: bool
     ) -> Iterator[Note]:
-        """``signed`` says that the quantity is known to have negative values."""
+        """``signed`` says that the quantity is known to have negative values, and ``given`` that
+        the variances were not smoothed.
+        """
         value, lower = self.prediction.value, self.prediction.lower
         if (value < 0).any() and not (signed or (self.direct < 0).any()) and np.isinf(lower):
             yield NEGATIVE(areas, value < 0)
-        if (value == lower).any():
-            yield AT_LOWER(areas, value == lower, lower=lower)
+        above = shares.exceeds(value, quantity.ceiling)
+        if above.any() and np.isinf(self.prediction.upper):
+            yield ABOVE_SHARE(areas, above, response=quantity.response, ceiling=quantity.ceiling)
+        for kind, bound, rows in self._at_bounds():
+            yield kind(areas, rows, bound=bound)
         share, errors = self.gap()
         if check_total and abs(errors) > (1 if abs(share) > FAR_SHARE else 2):
             amount = f"{abs(share):.1%} " if np.isfinite(share) else ""
-            yield OFF_TOTAL(amount=amount + ("more" if errors > 0 else "less"), errors=abs(errors))
+            way, end = ("more", "high") if errors > 0 else ("less", "low")
+            cure = SMOOTHING_CURES.format(end) * given
+            yield OFF_TOTAL(amount=amount + way, errors=abs(errors), cure=cure)
 
 
 def interval_columns(prediction: Prediction) -> dict[str, Any]:
@@ -95,5 +117,5 @@ def interval_columns(prediction: Prediction) -> dict[str, Any]:
         "rmse": rmse,
         "cv": frames.percent_of(rmse, value),
         "lo": np.maximum(value - prediction.below, prediction.lower),
-        "hi": value + prediction.above,
+        "hi": np.minimum(value + prediction.above, prediction.upper),
     }

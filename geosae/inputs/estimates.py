@@ -76,6 +76,12 @@ def flagged(frame: pd.DataFrame, name: str, *flags: str) -> np.ndarray:
     return frames.column(frame, f"{name}_flag").isin(flags).to_numpy(bool)
 
 
+def counts_plots(frame: pd.DataFrame, column: Hashable) -> bool:
+    """Whether sample sizes are of plots, as a survey estimator's are, and not of persons, say."""
+    name = str(column)
+    return "plot" in name.casefold() or (name.endswith("_n") and f"{name[:-2]}_flag" in frame)
+
+
 def multiplier(frame: pd.DataFrame, column: str) -> np.ndarray:
     """A column such as ``<name>_var_factor``, and 1 where it is empty or absent."""
     if column not in frame.columns:

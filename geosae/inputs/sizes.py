@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from geosae.crs import SQUARE_METRES
-from geosae.errors import InputError
+from geosae.errors import InputError, warn
 from geosae.inputs import frames
 from geosae.inputs.measures import square_metres
 
@@ -26,10 +26,17 @@ def refuse_totals(size: Hashable | None) -> None:
         raise InputError("A model of plots estimates means, so size= is a column or a unit, not 1.")
 
 
-def read_sizes(areas: pd.DataFrame, size: Hashable, response: str | None = None) -> np.ndarray:
+def read_sizes(
+    areas: pd.DataFrame,
+    size: Hashable,
+    response: str | None = None,
+    sampled: np.ndarray | None = None,
+) -> np.ndarray:
     """From a column, from the polygons in a unit of area, or 1 for estimates that are totals.
 
-    A unit must be the one that the ``response`` is per, if its units are stated.
+    A unit must be the one that the ``response`` is per, if its units are stated. Sizes must be
+    positive, unless it is said which areas are ``sampled``. Then any can be zero, and those of the
+    other areas empty.
     """
     if means_totals(size):
         return np.ones(len(areas))
@@ -41,8 +48,17 @@ def read_sizes(areas: pd.DataFrame, size: Hashable, response: str | None = None)
         sizes = frames.numbers(areas, size)
     except InputError as error:
         raise InputError(f"{error} {SIZE_HINT}") from None
-    frames.refuse(areas, ~(np.isfinite(sizes) & (sizes > 0)), f"{size!r} is not a positive number")
-    return sizes
+    empty = np.isnan(sizes)
+    excused = np.False_ if sampled is None else (sizes == 0) | (empty & ~sampled)
+    faulty = ~((np.isfinite(sizes) & (sizes > 0)) | excused)
+    frames.refuse(areas, faulty, f"{size!r} is not a positive number")
+    if empty.any():
+        warn(
+            f"{size!r} is empty in {frames.name_rows(areas, empty)}, which have no direct "
+            "estimate. They are taken to be of size zero, and add nothing to a total. If that is "
+            "wrong, fill in their sizes."
+        )
+    return np.where(empty, 0.0, sizes)
 
 
 def _check_unit(response: str, stated: pd.Series, size: str) -> None:

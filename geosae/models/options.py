@@ -74,11 +74,14 @@ class Bounds:
     """
     lower
         The least value that the quantity can have, usually 0.
+    upper
+        The greatest, such as 1 for a share or 100 for a per cent.
     transform
         ``"log"`` fits the model to logarithms, and gives estimates on the original scale.
     """
 
     lower: float | None
+    upper: float | None = None
     transform: str | None = None
 
     def __post_init__(self) -> None:
@@ -86,6 +89,10 @@ class Bounds:
             self.lower = check_number("lower", self.lower)
         if self.transform is not None:
             self.transform = _choice("transform", self.transform)
+        if self.upper is not None:
+            self.upper = check_number("upper", self.upper, positive=self.transform == "log")
+            if self.lower is not None and self.lower >= self.upper:
+                raise InputError(f"lower={self.lower:g} must be below upper={self.upper:g}.")
 
 
 @dataclass(kw_only=True)

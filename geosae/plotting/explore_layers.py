@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from geosae.inputs import frames
-from geosae.inputs.estimates import value_column
-from geosae.plotting.meaning import Meaning, capital, plot_counts, with_units
+from geosae.inputs.estimates import counts_plots, value_column
+from geosae.plotting.meaning import Meaning, capital, count_column, with_units
 from geosae.plotting.readouts import FLAGS, as_text, decimals_for, number_texts
 from geosae.plotting.scales import (
     NO_VALUE_COLOUR,
@@ -77,9 +77,9 @@ def _layer(name: str, title: str, scale: Scale, estimator: int) -> dict[str, Any
     }
 
 
-def _readout(areas: pd.DataFrame, own: Series, n: Hashable | None) -> dict[str, list[str] | None]:
+def _readout(areas: pd.DataFrame, own: Series, n: Hashable | None) -> dict[str, Any]:
     """The tooltips' lines."""
-    plots = plot_counts(areas, own.name) if n is None else frames.numbers(areas, n)
+    n = count_column(areas, own.name) if n is None else n
     decimals = decimals_for(own.value, own.error)
     ends = zip(number_texts(own.low, decimals), number_texts(own.high, decimals), strict=True)
     flags = as_text(frames.column(areas, flag)) if (flag := f"{own.name}_flag") in areas else None
@@ -87,6 +87,7 @@ def _readout(areas: pd.DataFrame, own: Series, n: Hashable | None) -> dict[str, 
         "estimate": number_texts(own.value, decimals),
         "interval": [f"{first} to {last}" if first and last else "" for first, last in ends],
         "cv": [text and f"{text}%" for text in number_texts(own.cv, 1)],
-        "plots": None if plots is None else number_texts(plots, 0),
+        "plots": None if n is None else number_texts(frames.numbers(areas, n), 0),
+        "counted": "Plots" if counts_plots(areas, n) else "Sample size",
         "flag": flags and [capital(FLAGS.get(word, word)) for word in flags],
     }

@@ -9,7 +9,7 @@ import pandas as pd
 from geosae.assessment.precision import efficiency, precision_standard
 from geosae.errors import InputError, check_choice, warn
 from geosae.inputs import frames
-from geosae.inputs.estimates import response_of
+from geosae.inputs.estimates import counts_plots, response_of
 from geosae.inputs.groups import By, read_groups
 from geosae.inputs.margins import SamplingErrors
 from geosae.inputs.sizes import means_totals, read_sizes
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 SER = "Standard error ratio (below 1 is a gain)"
+PLOTS = "Plots in the area"
 NO_RATIO = "direct standard error"
 MOST_GROUPS, FEWEST_IN_A_VIOLIN = 80, 8
 VOLUME_UNITS = {"m3": "m³", "ft3": "ft³"}
@@ -118,7 +119,7 @@ def ser_by_plots(
     Parameters
     ----------
     n
-        The column of plot counts; by default that of the direct estimates.
+        The column of sample sizes; by default that of the direct estimates.
     estimators, against, var, se, moe, moe_level
         As in :func:`ser_by_group`.
     """
@@ -128,7 +129,7 @@ def ser_by_plots(
     series, ratios, source = _ratios(areas, estimators, against, errors)
     counts, name = _counts(areas, n, against, series)
     shown = [np.isfinite(ratio) & (counts > 0) for ratio in ratios]
-    check_shown(shown, series, lacking := f"plots or {NO_RATIO}")
+    check_shown(shown, series, lacking := f"sample or {NO_RATIO}")
     styles, used = looks(series), counts[np.any(shown, axis=0)]
 
     chart = Chart(ax, (7.5, 4.8))
@@ -183,9 +184,9 @@ def sample_size(
     chart.one_to_one()
     for axis in chart.ax.xaxis, chart.ax.yaxis:
         number_ticks(axis, whole=True)
-    chart.notes += ["Above the line, the model is worth more plots than were measured.", source]
+    chart.notes += ["Above the line, the model is worth a larger sample than was taken.", source]
     chart.left_out(shown, series, NO_RATIO)
-    return chart.finish(name, "Apparent sample size (plots)", title)
+    return chart.finish(name, "Apparent sample size" + " (plots)" * name.startswith(PLOTS), title)
 
 
 def error_by_volume(
@@ -216,7 +217,8 @@ def error_by_volume(
     stated = shared_units(series)
     _check_volume(stated, volume_unit, size)
     # The sizes are checked against the units, wherever those were found.
-    sizes = read_sizes(areas.assign(volume_units=stated), size, "volume")
+    estimated = np.any([np.isfinite(own.value) for own in series], axis=0)
+    sizes = read_sizes(areas.assign(volume_units=stated), size, "volume", estimated)
     totals = [own.value * sizes for own in series]
     shown = [(total > 0) & (own.cv > 0) for own, total in zip(series, totals, strict=True)]
     check_shown(shown, series, lacking := "positive volume and CV")
@@ -277,21 +279,24 @@ def _ratios(
 def _counts(
     areas: pd.DataFrame, n: Hashable | None, against: str | None, series: list[Series]
 ) -> tuple[np.ndarray, str]:
-    """The plot counts, and their axis's label."""
+    """The sample sizes, and their axis's label."""
     column = n
     if n is None:
         direct = read_direct(areas, against, series, plain=True).name
         if (column := f"{direct}_n") not in areas.columns:
-            raise InputError(f"The areas have no {column!r}. Name a column of plot counts with n=.")
+            raise InputError(
+                f"The areas have no {column!r}. Name a column of sample sizes with n=."
+            )
         models = [own.name for own in series if against is None and f"{own.name}_ser" in areas]
         if other := next((m for m in models if response_of(areas, m) not in ("", direct)), None):
             warn(
                 f"{other!r} is a model of {response_of(areas, other)}, so {column!r} may not "
-                "count its plots. Name a column of plot counts with n=."
+                "count its sample. Name a column of sample sizes with n=."
             )
     counts = frames.numbers(areas, column)
-    frames.refuse(areas, (counts < 0) | np.isinf(counts), f"{column!r} is no count of plots")
-    return counts, "Plots in the area" + ("" if n is None else f" ({n})")
+    frames.refuse(areas, (counts < 0) | np.isinf(counts), f"{column!r} is no sample size")
+    label = PLOTS if counts_plots(areas, column) else "Sample size"
+    return counts, label + ("" if n is None else f" ({n})")
 
 
 def _is_skewed(counts: np.ndarray) -> bool:

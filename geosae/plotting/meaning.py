@@ -13,6 +13,7 @@ from geosae.inputs import frames
 from geosae.inputs.estimates import (
     CORRECTION,
     INDIRECT,
+    counts_plots,
     estimator_names,
     flagged,
     read_estimates,
@@ -69,6 +70,8 @@ def meaning_of(areas: pd.DataFrame, column: Hashable) -> Meaning:
     kind, name, units = "sequential", str(column), stated_units(areas, column)
     if estimator is not None:
         kind, pattern, own = _parts()[part]
+        if part.partition("_")[0] == "n" and not any(counts_plots(areas, c) for c in areas.columns):
+            pattern, own = pattern.replace("plots behind", "sample size of"), ""
         units = (OWN in own and units) or in_units(own, units_of(areas, estimator))
         if label := estimator_labels().get(estimator):
             name = pattern.format(f"the {label} estimate").removeprefix("the ")
@@ -124,11 +127,11 @@ def units_of(areas: pd.DataFrame, estimator: str) -> str:
     return stated_units(areas, estimator) or (response and stated_units(areas, response))
 
 
-def plot_counts(areas: pd.DataFrame, estimator: str) -> np.ndarray | None:
-    """An estimator's own, or else its response's."""
+def count_column(areas: pd.DataFrame, estimator: str) -> str | None:
+    """That of an estimator's own sample sizes, or else of its response's."""
     for name in filter(None, [estimator, response_of(areas, estimator)]):
         if f"{name}_n" in areas.columns:
-            return frames.numbers(areas, f"{name}_n")
+            return f"{name}_n"
     return None
 
 

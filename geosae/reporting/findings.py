@@ -40,7 +40,7 @@ def estimated(subject: Subject) -> list[str]:
     value, rows = subject.lead.table["eblup"], subject.rows
     sampled, count = subject.direct.table["eblup"].notna(), len(subject.areas)
     source = "each area's direct estimate, which comes from its own sample,"
-    if subject.plots is not None:
+    if subject.plots is not None and subject.of_plots:
         source = f"each area's direct estimate, from its own plots ({_total(subject)} in all),"
     if subject.contract.quantity.from_plots:
         source = "each area's own plots" + (
@@ -70,6 +70,8 @@ def estimated(subject: Subject) -> list[str]:
         text.append(f"In {alone:,} of the {rows} there is no direct estimate, only the model's.")
     if lacking := int(value.isna().sum()):
         text.append(f"There is no estimate for {lacking:,} of the {rows}.")
+    if void := int(subject.void.sum()):
+        text.append(f"The size of {void:,} of the {rows} is zero, so they add nothing to a total.")
     if BENCHMARKED in subject.contract.adjustments:
         text.append("The estimates were benchmarked: adjusted so that they add up to totals.")
     return text

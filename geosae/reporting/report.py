@@ -59,7 +59,7 @@ def report(
         The column that names an area, or a list of them. By default a name and an id, if the
         areas seem to have them, or else the index.
     n
-        A column of plot counts; by default ``<response>_n``.
+        A column of sample sizes; by default ``<response>_n``.
     units
         Of the response; by default those in a column ``<response>_units``.
     """

@@ -17,8 +17,9 @@ from geosae.fits.columns import Part
 from geosae.fits.contract import Contract
 from geosae.fits.fit import AnyFit, Fits, contract_of, listed, single
 from geosae.inputs import frames, geometry
+from geosae.inputs.estimates import counts_plots
 from geosae.inputs.ids import id_column
-from geosae.plotting.meaning import stated_units, with_powers, with_units
+from geosae.plotting.meaning import with_powers, with_units
 from geosae.plotting.readouts import Label, as_text, decimals_for, naming_columns, number_texts
 
 LEVEL = 0.05
@@ -58,7 +59,8 @@ class Subject:
     lead: Estimator
     tests: list[Test]
     chosen_by: str  # "test", "aic" or "order"
-    plots: np.ndarray | None
+    plots: np.ndarray | None  # the sample sizes
+    of_plots: bool  # whether those are plots, and not persons, say
     time: pd.Series | None  # of each row, if the table has several periods
 
     @property
@@ -87,6 +89,12 @@ class Subject:
     def rows(self) -> str:
         """The word for them."""
         return "areas" if self.time is None else "rows"
+
+    @property
+    def void(self) -> np.ndarray:
+        """The rows of size zero."""
+        sizes, rows = self.contract.results.sizes, rows_in_fit(self.areas, self.fit)
+        return np.zeros(len(rows), bool) if sizes is None else sizes[rows] == 0
 
     @property
     def with_direct(self) -> list[Estimator]:
@@ -171,7 +179,7 @@ def read_subject(
         period = areas[(times == times.iloc[0]).to_numpy()]
         found = naming_columns(period, None).columns.drop(str(time), errors="ignore")
         label = [name for name in found if name in [*areas.columns, *areas.index.names]]
-    stated = with_powers(quantity.units_for(areas, rows)) or stated_units(areas, response)
+    stated = with_powers(quantity.units_for(areas, rows))
     return Subject(
         areas=areas,
         names=naming_columns(areas, label).drop(columns=str(time), errors="ignore"),
@@ -183,6 +191,7 @@ def read_subject(
         tests=tests,
         chosen_by=chosen_by,
         plots=None if n is None else frames.numbers(areas, n),
+        of_plots=quantity.from_plots or counts_plots(areas, n),
         time=times,
     )
 

@@ -73,5 +73,6 @@ def _direct_columns(subject: Subject) -> list[Column]:
         Column("CV (%)", number_texts(table["cv"].to_numpy(), 1)),
     ]
     if plots is not None:
-        columns.append(Column("Plots", number_texts(plots, int(np.nansum(plots % 1) > 0))))
+        heading = "Plots" if subject.of_plots else "Sample size"
+        columns.append(Column(heading, number_texts(plots, int(np.nansum(plots % 1) > 0))))
     return columns

@@ -11,6 +11,7 @@ import pandas as pd
 from geosae.errors import InputError, check_choice
 from geosae.inputs import frames
 from geosae.inputs.frames import Frame
+from geosae.inputs.shares import warn_above
 from geosae.survey.design import Design, DesignOptions
 from geosae.survey.means import Mean, Weights
 from geosae.survey.resampling import read_bootstrap
@@ -118,6 +119,8 @@ def direct(
         spread = np.where(spread > 0, design.bootstrap(partial(_of_pairs, mean), bootstrap), spread)
     flags = {"unsampled": count == 0, "one_plot": count == 1} | flags
     estimate = np.where(count > 0, mean(weights), np.nan)
+    if design.expands and design.sizes is not None:  # other means lie among the plots' values
+        warn_above(areas, estimate, name, str(y), plots, above)
     return design.append(areas, name, estimate, spread, count, flags)
 
 

@@ -13,6 +13,7 @@ from geosae.inputs import frames
 from geosae.inputs.estimates import CORRECTION, FACTOR
 from geosae.inputs.frames import Frame
 from geosae.inputs.ids import Spare
+from geosae.inputs.shares import warn_above
 from geosae.survey.assisted import Assisted, Blended, Given, OwnPlots, Plots
 from geosae.survey.classes import Classes, own_classes, read_classes
 from geosae.survey.design import Design, DesignOptions
@@ -154,6 +155,7 @@ def greg(
             f"regression of their own, and give no variance to trust: see {name}_flag. Try "
             'fit_on="all".'
         )
+    warn_above(areas, estimate, name, parsed.response, plots, data.y)
     return design.append(areas, name, estimate, spread, count, flags, extras)
 
 

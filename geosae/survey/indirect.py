@@ -17,6 +17,7 @@ from geosae.inputs.estimates import (
     read_estimates,
 )
 from geosae.inputs.frames import Frame
+from geosae.inputs.shares import warn_above
 from geosae.survey.design import append_estimates
 from geosae.survey.nested import synthetic_estimates
 from geosae.survey.predictors import area_means, check_estimable, read_formula
@@ -47,6 +48,7 @@ def synthetic(
     check_estimable(parsed, data)
     means = area_means(areas, parsed, data, np.ones(len(areas), bool), missing)
     estimate, mse = synthetic_estimates(data, means, sample.groups())
+    warn_above(areas, estimate, name, parsed.response, plots, data.y)
     return append_indirect(areas, name, estimate, mse, sample.count)
 
 
@@ -117,6 +119,7 @@ def composite(
         return np.where(both, mixed, np.where(sampled, first, second))
 
     estimate, count = blend(own.value, borrowed.value, 1), np.nan_to_num(count).astype(np.int64)
+    warn_above(areas, estimate, name, direct, areas, own.value)
     extras = {"_gamma": np.where(np.isnan(estimate), np.nan, weight)}
     return append_indirect(areas, name, estimate, blend(variance, mse, 2), count, extras)
 

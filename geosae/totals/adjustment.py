@@ -65,8 +65,10 @@ def readiness(prediction: Prediction, how: str) -> np.ndarray:
     """What each estimate's share of a gap is in proportion to. An exact one does not move."""
     if how == "mse":
         return prediction.mse
-    origin = prediction.lower if np.isfinite(prediction.lower) else 0.0
-    return np.abs(prediction.value - origin) * (prediction.mse > 0)
+    bounds = [bound for bound in (prediction.lower, prediction.upper) if np.isfinite(bound)]
+    room = np.prod([np.abs(prediction.value - bound) for bound in bounds or [0.0]], axis=0)
+    # Between two bounds, that comes to the distance from either as the estimate nears it.
+    return np.asarray(room / (np.ptp(bounds or [0.0]) or 1.0) * (prediction.mse > 0))
 
 
 def shares_of(prediction: Prediction, sums: Sums, how: str) -> np.ndarray:

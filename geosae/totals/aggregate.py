@@ -31,7 +31,7 @@ def aggregate(
     """A fit's estimates for groups of areas, such as states.
 
     A group's total is Σ size × estimate, and its mean is that over Σ size (Coulston et al. 2021,
-    equation 24).
+    equation 24). Areas of size zero add nothing, and need no estimate.
 
     Parameters
     ----------
@@ -66,24 +66,33 @@ def aggregate(
     groups, sizes = read_groups(areas, by), sizes_for(areas, size, fit, rows)
     extent, of_totals = np.bincount(groups.codes, sizes), results.of_totals or means_totals(size)
     as_total = (means_totals(size) if size is not None else of_totals) if total is None else total
+    prediction, no_mean = results.prediction, (extent == 0) & (not as_total)
     weights = np.ones(len(rows)) if of_totals else sizes
-    weights = weights if as_total else weights / extent[groups.codes]
-    sums, prediction = Sums(rows, groups.codes, weights, len(groups)), results.prediction
+    weights = weights if as_total else weights / np.where(no_mean, 1, extent)[groups.codes]
+    lacking = np.isnan(prediction.value[rows])
+    # An area of size zero adds nothing, unless it has a total of its own.
+    counted = (sizes != 0) | (of_totals & ~lacking)
+    sums = Sums(rows[counted], groups.codes[counted], weights[counted], len(groups))
 
     check_times(areas, groups, fit)
-    value = sums.add(prediction.value[rows])
-    if (incomplete := np.isnan(value)).any():
-        lacking = frames.name_rows(areas, np.isnan(prediction.value[rows]))
-        warn(f"{lacking} have no estimate, so there is none for {groups.name(incomplete)}.")
+    value, direct = (
+        np.where(no_mean, np.nan, sums.add(own[sums.area]))
+        for own in (prediction.value, results.direct)
+    )
+    if (incomplete := np.isnan(value) & ~no_mean).any():
+        named = frames.name_rows(areas, lacking & counted)
+        warn(f"{named} have no estimate, so there is none for {groups.name(incomplete)}.")
     if covariance:
         mse = sums.add(prediction.covariance.with_sums(sums))
     else:
         mse = sums.independent(prediction.mse)
-    rmse = np.where(incomplete, np.nan, np.sqrt(np.maximum(mse, 0)))
-    direct = sums.add(results.direct[rows])
+    rmse = np.where(np.isnan(value), np.nan, np.sqrt(np.maximum(mse, 0)))
     direct_se = np.sqrt(sums.independent(np.nan_to_num(results.variance)))
     direct_se[np.isnan(direct)] = np.nan
-    lower = prediction.lower * sums.add(np.ones(len(rows)))
+    lower, upper = (
+        sums.add(np.full(len(sums.area), bound)) if np.isfinite(bound) else bound
+        for bound in (prediction.lower, prediction.upper)
+    )
     response, name = contract_of(fit).quantity.response, fit.name
     table = frames.append(
         groups.keys,
@@ -97,9 +106,11 @@ def aggregate(
             f"{name}_rmse": rmse,
             f"{name}_cv": frames.percent_of(rmse, value),
             f"{name}_lo": np.maximum(value - Z_95 * rmse, lower),
-            f"{name}_hi": value + Z_95 * rmse,
+            f"{name}_hi": np.minimum(value + Z_95 * rmse, upper),
             f"{name}_ser": rmse / np.where(direct_se > 0, direct_se, np.nan),
-            f"{name}_flag": frames.flags(incomplete=incomplete, part_unsampled=np.isnan(direct)),
+            f"{name}_flag": frames.flags(
+                zero_size=extent == 0, incomplete=incomplete, part_unsampled=np.isnan(direct)
+            ),
         },
     )
     if dissolve and geometry.has_geometry(areas):
@@ -111,9 +122,11 @@ def sizes_for(
     areas: pd.DataFrame, size: Hashable | None, fit: AnyFit, rows: np.ndarray
 ) -> np.ndarray:
     """There is no default, since nothing shows whether the estimates are means or totals."""
+    contract = contract_of(fit)
     if size is not None:
-        return read_sizes(areas, size, contract_of(fit).quantity.response)
-    if (sizes := contract_of(fit).results.sizes) is None:
+        sampled = ~np.isnan(contract.results.direct[rows])
+        return read_sizes(areas, size, contract.quantity.response, sampled)
+    if (sizes := contract.results.sizes) is None:
         raise InputError(f"Adding estimates up needs the sizes of the areas. {SIZE_HINT}")
     return sizes[rows]
 

@@ -82,8 +82,8 @@ def benchmark(
         For the direct totals. ``"keep"`` leaves areas with no direct estimate out of both sides.
         ``"zero"`` says that the survey found nothing there, so all areas share its total.
     how
-        ``"ratio"`` scales a group's estimates by one factor. ``"mse"`` moves each in proportion
-        to its MSE and its size.
+        ``"ratio"`` scales a group's estimates, or their distances from the bounds, by one factor.
+        ``"mse"`` moves each in proportion to its MSE and its size.
     name
         The prefix of the new fit's columns; by default the old one.
     """
@@ -101,12 +101,13 @@ def benchmark(
     of_totals = results.of_totals or means_totals(size)
     sizes = sizes_for(areas, 1 if of_totals else size, fit, np.arange(len(areas)))
     as_zero = check_choice("unsampled", unsampled, ("keep", "zero")) == "zero"
-    estimated = ~np.isnan(prediction.value)
+    counted = sizes != 0
+    estimated = counted & ~np.isnan(prediction.value)
     if totals is None and totals_var is not None:
         raise InputError("totals_var= holds the variances of totals=, which is not given.")
     own_plots = totals is None and not as_zero
     if not own_plots:
-        frames.refuse(areas, ~estimated, "There is no estimate to add to the totals")
+        frames.refuse(areas, counted & ~estimated, "There is no estimate to add to the totals")
     inside = estimated & ~np.isnan(results.direct) if own_plots else estimated
     rows = np.flatnonzero(inside)
     sums = Sums(rows, groups.codes[rows], sizes[rows], len(groups))
@@ -118,6 +119,8 @@ def benchmark(
         else _read(totals, groups, "totals")
     )
     gaps = np.where(np.isclose(targets, before, rtol=1e-12, atol=0), 0.0, targets - before)
+    if (void := (np.bincount(groups.codes, sizes) == 0) & (gaps != 0)).any():
+        raise InputError(f"The size of {groups.name(void)} is zero, so totals= must be 0 there.")
     shares = adjustment.shares_of(prediction, sums, how)
     if (stuck := np.isnan(sums.add(shares)) & (gaps != 0)).any():
         raise InputError(f"Every estimate in {groups.name(stuck)} is exact, so none can be moved.")
@@ -173,7 +176,9 @@ def reconcile(
     lacking = np.isnan([aim.prediction.value, *values]).sum(axis=0)
     frames.refuse(areas, (lacking > 0) & (lacking <= len(parts)), "Only some fits have an estimate")
 
-    ready = np.array([adjustment.readiness(prediction, how) for prediction in predictions])
+    # A part's share of the gap goes by its amount, even if it has only an upper bound.
+    from_zero = [replace(own, lower=np.nan_to_num(own.lower, neginf=0)) for own in predictions]
+    ready = np.array([adjustment.readiness(prediction, how) for prediction in from_zero])
     ready = np.where(ready.sum(axis=0) > 0, ready, [prediction.mse for prediction in predictions])
     stuck = ready.sum(axis=0) == 0
     missed = ~np.isclose(values.sum(axis=0), aim.prediction.value, rtol=1e-9, atol=0)
@@ -195,18 +200,18 @@ def reconcile(
 
 
 def _moved(areas: pd.DataFrame, results: Results, prediction: Prediction) -> Results:
-    """The results with other estimates, which must keep to the bound."""
+    """The results with other estimates, which must keep to the bounds."""
     rounding = 1e-9 * np.abs(results.prediction.value)
-    frames.refuse(
-        areas,
-        prediction.value < prediction.lower - rounding,
-        f"Adding up would take the estimate below {prediction.lower:g}",
-        'how="ratio" keeps to the bound, as long as the total does.',
-    )
-    origin = prediction.lower if np.isfinite(prediction.lower) else 0.0
-    at_origin = np.abs(prediction.value - origin) <= rounding
-    prediction = replace(prediction, value=np.where(at_origin, origin, prediction.value))
-    return replace(results, prediction=prediction)
+    value, lower, upper = prediction.value, prediction.lower, prediction.upper
+    way_out = 'how="ratio" keeps to the bound, as long as the total does.'
+    if np.isfinite([lower, upper]).all():
+        way_out = 'how="ratio" keeps to both bounds, unless the total is far from the estimates.'
+    fault = "Adding up would take the estimate"
+    frames.refuse(areas, value < lower - rounding, f"{fault} below {lower:g}", way_out)
+    frames.refuse(areas, value > upper + rounding, f"{fault} above {upper:g}", way_out)
+    for origin in lower if np.isfinite(lower) else 0.0, upper:
+        value = np.where(np.abs(value - origin) <= rounding, origin, value)
+    return replace(results, prediction=replace(prediction, value=value))
 
 
 def _far_apart(targets: np.ndarray, sums: np.ndarray) -> np.ndarray:

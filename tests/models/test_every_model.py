@@ -28,7 +28,7 @@ def test_the_list_has_the_public_models():
         assert set(inspect.signature(model.append).parameters) >= {"name"}
 
 
-BAD = dict.fromkeys([*CHOICES, "method", "mse", "lower", "rounds", "draws", "seed"], "?")
+BAD = dict.fromkeys([*CHOICES, "method", "mse", "lower", "upper", "rounds", "draws", "seed"], "?")
 
 
 @pytest.mark.parametrize("option", [*BAD, "name"])

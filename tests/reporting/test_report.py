@@ -264,6 +264,23 @@ def test_units_and_plot_counts_can_be_named(written, no_pictures):
     assert "(192 in all)" in page.text("estimated")
 
 
+def test_a_report_of_published_estimates_does_not_speak_of_plots(written, no_pictures):
+    areas = model_areas().assign(households=30, y_moe=lambda own: 1.645 * own["y_var"] ** 0.5)
+    for n in None, "households":
+        page = written(areas, geosae.fit_fh(areas, "y ~ x", moe="y_moe", n=n), n="households")
+        assert ">Sample size</button>" in page.source
+        assert not re.search(r"\bplots?\b", page.source, re.IGNORECASE)
+
+
+def test_a_model_of_plots_does_not_take_the_units_of_another_column(written, no_pictures):
+    areas, plots = skewed_plots(plots=8)
+    means = areas.sae.direct(plots, "y", on="id").assign(y_units="t/ha")
+    totals = areas.sae.direct(plots, "y", on="id", size="ha", total=True).assign(y_units="t")
+    for frame, quantity in (means, "y (t/ha)"), (totals, "y"):
+        page = written(frame, geosae.fit_bhf(frame, plots, "y ~ 1", on="id"))
+        assert f"estimates {quantity} in" in page.text("estimated")
+
+
 @slow
 def test_a_grouped_fit_with_a_failed_group(written):
     areas = model_areas().assign(part=["north"] * 62 + ["tiny"] * 2)

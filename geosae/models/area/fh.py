@@ -40,6 +40,7 @@ def fit_fh(
     zero_var: str = "raise",
     missing: str = "raise",
     lower: float | None = None,
+    upper: float | None = None,
     transform: str | None = None,
     boundary: str = "adjust",
     mse: str = "analytic",
@@ -82,7 +83,7 @@ def fit_fh(
             regional_var=regional_var,
             zero_var=zero_var,
         ),
-        bounds=Bounds(lower=lower, transform=transform),
+        bounds=Bounds(lower=lower, upper=upper, transform=transform),
         errors=Errors(
             kinds=MSES, boundary=boundary, mse=mse, rounds=rounds, seed=seed, executor=executor
         ),
@@ -110,6 +111,7 @@ def fit_sfh(
     zero_var: str = "raise",
     missing: str = "raise",
     lower: float | None = None,
+    upper: float | None = None,
     transform: str | None = None,
     boundary: str = "adjust",
     mse: str = "analytic",
@@ -140,7 +142,7 @@ def fit_sfh(
             regional_var=regional_var,
             zero_var=zero_var,
         ),
-        bounds=Bounds(lower=lower, transform=transform),
+        bounds=Bounds(lower=lower, upper=upper, transform=transform),
         errors=Errors(
             kinds=MSES, boundary=boundary, mse=mse, rounds=rounds, seed=seed, executor=executor
         ),

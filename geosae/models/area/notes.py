@@ -14,14 +14,15 @@ from geosae.models.notes import BEST_FOUND, NOT_CONVERGED, rival_note, zero_note
 TINY_CV = 1e-5
 # By the smoother.
 VARIANCE_NOTES = {
-    "none": "The sampling variances were taken as known. If they come from few or skewed plots, "
-    "low estimates get too much weight; plot counts (n=) let them be smoothed.",
-    "pooled": "The sampling variances were pooled, which assumes that plots vary as much in one "
+    "none": "The sampling variances were taken as known. If low estimates come with low "
+    "variances, as with rates and small or skewed samples, they get too much weight and the total "
+    "runs low; sample sizes (n=) let the variances be smoothed.",
+    "pooled": "The sampling variances were pooled, which assumes that samples vary as much in one "
     "area as in another. Where they vary more, often where values are high, the RMSE is too small.",
-    "regional": "The variance of the region's total was shared out by plots, which assumes that "
-    "every plot adds as much to it as any other.",
-    "loglinear": "The sampling variances follow a log-linear function. With few or skewed plots, "
-    "it tends to make the estimates' total too low.",
+    "regional": "The variance of the region's total was shared out by sample size, which assumes "
+    "that every observation adds as much to it as any other.",
+    "loglinear": "The sampling variances follow a log-linear function. With small or skewed "
+    "samples, it tends to make the estimates' total too low.",
 }
 SMOOTHED = {key: Kind(f"variances_{key}", REMARK, text) for key, text in VARIANCE_NOTES.items()}
 INDIRECT = Kind(
@@ -39,7 +40,7 @@ UNUSABLE = Kind(
 SET_ASIDE = Kind(
     "set_aside",
     REMARK,
-    "{areas} had a zero variance and were treated as unsampled. If their plots were all zero, "
+    "{areas} had a zero variance and were treated as unsampled. If their samples were all zero, "
     "leaving them out makes the estimates too high.",
 )
 EXACT = Kind(

@@ -15,7 +15,7 @@ from geosae.fits.notes import Note
 from geosae.fits.prediction import Prediction, predict
 from geosae.fits.quantity import Quantity
 from geosae.fits.results import Results
-from geosae.formulas.design import build_design
+from geosae.formulas.design import Design, build_design
 from geosae.formulas.formula import Formula
 from geosae.inputs import frames
 from geosae.inputs.estimates import EXPANSION
@@ -41,19 +41,28 @@ class Problem:
         variances.check_scale(bounds)
         frames.check_frame(areas)
         self.areas, self.formula, self.name = areas, Formula(formula), rows.name
-        self.lower, self.log = bounds.lower, bounds.transform == "log"
+        self.bounds, self.log = bounds, bounds.transform == "log"
         response, of_totals = self.formula.response, means_totals(rows.size)
-        self.given = read_sample(areas, response, variances, of_totals and not self.log)
-        self.design = build_design(self.formula, areas, rows.missing == "skip")
-        x, complete = self.design.x, self.design.complete
-        self._check_estimable(complete & ~np.isnan(self.given.direct), spatial)
+        sampled = ~np.isnan(frames.numbers(areas, response))
         self.of_totals = of_totals or response + EXPANSION in areas.columns
         size = 1 if self.of_totals else rows.size
-        self.sizes = None if size is None else read_sizes(areas, size, response)
+        self.sizes = None if size is None else read_sizes(areas, size, response, sampled)
+        void = np.zeros(len(areas), bool) if self.sizes is None else self.sizes == 0
+        self.given = read_sample(areas, response, variances, of_totals and not self.log, void)
+        self.design = self._design(rows.missing == "skip", void & np.isnan(self.given.direct))
+        x, complete = self.design.x, self.design.complete
+        self._check_estimable(complete & ~np.isnan(self.given.direct), spatial)
         self.sample = on_model_scale(
             areas, response, self.given, x, complete, self.sizes, variances.regional_var, self.log
         )
         self.data = self.regression(x)
+
+    def _design(self, skip_missing: bool, excused: np.ndarray) -> Design:
+        """The ``excused`` areas need no predictors, since neither the fit nor a total uses them."""
+        design = build_design(self.formula, self.areas, skip_missing or bool(excused.any()))
+        if not skip_missing and not (design.complete | excused).all():
+            build_design(self.formula, self.areas[~excused], False)  # for its error
+        return design
 
     def regression(self, x: np.ndarray) -> Regression:
         """This problem's areas and variances, with these predictors."""
@@ -99,7 +108,7 @@ class Problem:
         if log:
             mse = np.where(self.design.complete, mse, 0.0)
             notes += log_scale_notes(self.areas, self.data.unit**2 * mse)
-        return predict(blup, mse, fitted, growth, log, self.lower)
+        return predict(blup, mse, fitted, growth, log, self.bounds.lower, self.bounds.upper)
 
     def contract(
         self,
@@ -133,9 +142,11 @@ class Problem:
         self, prediction: Prediction, notes: list[Note], island: np.ndarray | None
     ) -> Results:
         areas, sample, complete, log = self.areas, self.sample, self.design.complete, self.log
-        if self.lower is not None:
-            too_low = self.data.exact & (self.given.direct < self.lower)
-            frames.refuse(areas, too_low, f"An exact estimate is below lower={self.lower:g}")
+        exact = np.where(self.data.exact, self.given.direct, np.nan)
+        if (lower := self.bounds.lower) is not None:
+            frames.refuse(areas, exact < lower, f"An exact estimate is below lower={lower:g}")
+        if (upper := self.bounds.upper) is not None:
+            frames.refuse(areas, exact > upper, f"An exact estimate is above upper={upper:g}")
         flags = {"no_predictor": ~complete, "unsampled": ~self.data.sampled, "exact": sample.zero}
         if island is not None:
             flags["island"] = island

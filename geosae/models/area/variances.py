@@ -9,7 +9,14 @@ import pandas as pd
 
 from geosae.errors import InputError
 from geosae.inputs import frames
-from geosae.inputs.estimates import EXPANSION, INDIRECT, WILD, flagged, plain_variances
+from geosae.inputs.estimates import (
+    EXPANSION,
+    INDIRECT,
+    WILD,
+    counts_plots,
+    flagged,
+    plain_variances,
+)
 from geosae.inputs.frames import refuse
 from geosae.inputs.sizes import SIZE_HINT
 from geosae.models.options import Variances
@@ -20,10 +27,10 @@ ROUNDING = 1e-12
 WHAT = {None: "variance", "var": "variance", "se": "standard error", "moe": "margin"}
 SOURCES = {
     "none": "{var}, as given",
-    "linear": "{var}, smoothed linearly with the plot counts in {n}",
-    "pooled": "{var}, pooled with the plot counts in {n}",
-    "regional": "{var}, the region's shared out by the plot counts in {n}",
-    "loglinear": "{var}, smoothed log-linearly with the plot counts in {n}",
+    "linear": "{var}, smoothed linearly with the {counts} in {n}",
+    "pooled": "{var}, pooled with the {counts} in {n}",
+    "regional": "{var}, the region's shared out by the {counts} in {n}",
+    "loglinear": "{var}, smoothed log-linearly with the {counts} in {n}",
 }
 
 
@@ -40,14 +47,18 @@ class Sample:
     spread: smoothing.Spread | None = None
     expansion: np.ndarray | None = None  # the sizes behind totals, over their mean
     factor: np.ndarray | float = 1.0  # for the variances once they are smoothed
+    observations: str = "observations"  # or "plots", if that is what the sample sizes count
     indirect: bool = False
     unusable: np.ndarray | None = None  # areas whose plots could not bear a regression
 
 
 def read_sample(
-    areas: pd.DataFrame, response: str, variances: Variances, of_totals: bool
+    areas: pd.DataFrame, response: str, variances: Variances, of_totals: bool, void: np.ndarray
 ) -> Sample:
-    """The checked columns, not yet smoothed. ``of_totals`` is for totals on their own scale."""
+    """The checked columns, not yet smoothed. ``of_totals`` is for totals on their own scale.
+
+    The ``void`` areas are of size zero. Without an error or a sample, their estimate is a filler.
+    """
     indirect = bool(flagged(areas, response, INDIRECT).any())
     var, counts = variances.column(response), _count_column(areas, response, variances, indirect)
     direct = frames.measurements(areas, response)
@@ -56,6 +67,7 @@ def read_sample(
     vouched_for = ~np.isnan(variance) & (variances.option is not None) & (counts is None)
     unusable = sampled & flagged(areas, response, *WILD) & ~vouched_for
     aside = unusable | (flagged(areas, response, "unsampled") & indirect)
+    aside |= void & ~((variance > 0) if counts is None else frames.numbers(areas, counts) > 0)
     direct[aside] = variance[aside] = np.nan
     sampled &= ~aside
     context: dict[str, Any] = {"indirect": indirect, "unusable": unusable}
@@ -82,14 +94,19 @@ def read_sample(
         smoother = variances.smooth
         if smoother == "auto":
             smoother = "regional" if of_totals and expansion is None else "linear"
-        source = SOURCES[smoother].format(var=named, n=counts)
+        word = "sample sizes"
+        if counts_plots(areas, counts):
+            word, context["observations"] = "plot counts", "plots"
+        source = SOURCES[smoother].format(var=named, n=counts, counts=word)
         zero = sampled & False
         if var in (f"{response}_var", f"{response}_se"):
             variance, context["factor"] = plain_variances(areas, response, variance)
             zero = sampled & (context["factor"] == 0)
         return Sample(direct, variance, zero, smoother, source, plots, None, expansion, **context)
 
-    way_out = "If those have one plot, name the plot counts with n= to smooth the variances."
+    way_out = (
+        "If those have a sample of one, name the sample sizes with n= to smooth the variances."
+    )
     refuse(areas, lacking, no_variance, way_out)
     zero = variance == 0
     if variances.zero_var == "raise":
@@ -97,7 +114,7 @@ def read_sample(
             areas,
             zero,
             f"{var!r} is zero",
-            "The model would take those estimates as exact. Name the plot counts with n= to "
+            "The model would take those estimates as exact. Name the sample sizes with n= to "
             'smooth the variances, or pass zero_var="unsampled" to predict those areas, or '
             'zero_var="exact" if they really have no error.',
         )
@@ -119,7 +136,7 @@ def _expansion(areas: pd.DataFrame, response: str, sampled: np.ndarray) -> np.nd
 def _count_column(
     areas: pd.DataFrame, response: str, variances: Variances, indirect: bool
 ) -> Hashable | None:
-    """The column of plot counts to smooth with, or None to leave the variances as they are."""
+    """The column of sample sizes to smooth with, or None to leave the variances as they are."""
     if variances.smooth == "none":
         return None
     if variances.n is not None:
@@ -129,7 +146,7 @@ def _count_column(
         return usual if not variances.option and usual in areas.columns and not indirect else None
     if usual not in areas.columns:
         raise InputError(
-            f"Smoothing needs plot counts, and there is no {usual!r}. Name them with n=."
+            f"Smoothing needs sample sizes, and there is no {usual!r}. Name them with n=."
         )
     return usual
 
@@ -160,8 +177,9 @@ def on_model_scale(
             variance = np.where(complete, variance, np.nan)
         if regional_var is None and not ((plots > 1) & (variance > 0)).any():
             raise InputError(
-                f"No area has two or more plots that differ in {response!r}, so nothing shows how "
-                "precise the direct estimates are. Merge areas, or give variances with var=."
+                f"No area has two or more {sample.observations} that differ in {response!r}, so "
+                "nothing shows how precise the direct estimates are. Merge areas, or give "
+                "variances with var=."
             )
         if sample.smoother != "regional":
             expansion = None if log else sample.expansion
@@ -169,6 +187,8 @@ def on_model_scale(
         elif sizes is None:
             raise InputError(f'smooth="regional" needs the sizes of the areas. {SIZE_HINT}')
         else:
+            way_out = "Use another smooth=."
+            refuse(areas, (sizes == 0) & (plots > 0), "There is a sample but no size", way_out)
             variance = smoothing.regional_variances(variance, plots, sizes, regional_var)
     variance = np.where(np.isnan(direct), np.nan, variance * sample.factor)
     if log:

@@ -108,18 +108,22 @@ class BayesFit(Fit):
 
 
 def mixture_prediction(
-    mixture: Mixture, lower: float | None = None, shared: np.ndarray | None = None
+    mixture: Mixture,
+    lower: float | None = None,
+    upper: float | None = None,
+    shared: np.ndarray | None = None,
 ) -> Prediction:
     """``shared`` is a root of the errors that the quantities have in common."""
     mean, variance = mixture.mean, mixture.variance
     shared = np.zeros((len(mean), 0)) if shared is None else shared
     reach = mean - mixture.quantile(0.025), mixture.quantile(0.975) - mean
     own = np.maximum(variance - squared_lengths(shared), 0)
-    return assembled(mean, variance, reach, own, shared, lower)
+    return assembled(mean, variance, reach, own, shared, lower, upper)
 
 
 def exceedance(mixture: Mixture, prediction: Prediction, threshold: Any) -> np.ndarray:
     above = np.where(threshold < prediction.lower, 1.0, mixture.exceeds(threshold))
+    above = np.where(threshold >= prediction.upper, 0.0, above)
     return np.where(np.isnan(prediction.value + threshold), np.nan, above)
 
 

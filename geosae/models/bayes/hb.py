@@ -56,6 +56,7 @@ def fit_hb(
     zero_var: str = "raise",
     missing: str = "raise",
     lower: float | None = None,
+    upper: float | None = None,
     draws: int = 4000,
     seed: int = 0,
     name: str = "hb",
@@ -89,7 +90,7 @@ def fit_hb(
     variances = Variances(
         var=var, se=se, moe=moe, moe_level=moe_level, n=n, smooth=smooth, zero_var=zero_var
     )
-    bounds, rows = Bounds(lower=lower), Rows(size=size, missing=missing, name=name)
+    bounds, rows = Bounds(lower=lower, upper=upper), Rows(size=size, missing=missing, name=name)
     with serial_blas:
         problem = Problem(areas, formula, variances, bounds, rows)
         limit = _read_threshold(areas, threshold)
@@ -113,12 +114,12 @@ def fit_hb(
         found = task.solve(uncertain)
         state = task.model().state(found.data, found.centre)
         recipe = CarRecipe(found.data, links, state.sigma2, state.rho)
-        mixture, prediction = task.in_units(found, bounds.lower)
+        mixture, prediction = task.in_units(found, bounds)
 
     if uncertain_var:
         sample, data = problem.sample, problem.data
         change = data.precision / np.where(data.sampled, found.data.precision, np.nan)
-        source = f"{sample.source}, as a prior worth {prior_plots:g} plots"
+        source = f"{sample.source}, as a prior worth {prior_plots:g} {sample.observations}"
         problem.sample = replace(sample, variance=sample.variance * change, source=source)
     notes = [*found.notes, *([] if graph is None else graph_notes(areas, graph))]
     island = None if graph is None else find_islands(graph)
@@ -188,8 +189,8 @@ def _variance_prior(problem: Problem, worth: float) -> VariancePrior:
     given = problem.given
     if given.plots is None:
         raise InputError(
-            "uncertain_var=True needs the plot counts that the variances came from, and a smoothed "
-            'variance for its prior. Name the counts with n=, and do not pass smooth="none".'
+            "uncertain_var=True needs the sample sizes that the variances came from, and a "
+            'smoothed variance for its prior. Name them with n=, and do not pass smooth="none".'
         )
     smoothed = np.where(problem.sample.variance > 0, problem.sample.variance, np.nan)
     own = given.variance * given.factor / smoothed

@@ -23,6 +23,7 @@ from geosae.models.bayes.fit import (
 )
 from geosae.models.bayes.mixture import Mixture
 from geosae.models.bayes.uncertain import CHAINS, VariancePrior, sample_chains
+from geosae.models.options import Bounds
 from geosae.storing import stored
 from geosae.tasks import progress_bar, serial_blas
 
@@ -30,8 +31,9 @@ MOST_KEPT_NUMBERS = 100_000_000
 OWN_VARIANCES = Kind(
     "own_variances",
     REMARK,
-    "Each sampling variance follows its area's own plots in part. If the plots are skewed or often "
-    "zero, low estimates then get too much weight; a higher prior_plots= guards against that.",
+    "Each sampling variance follows its area's own sample in part. If the values are skewed or "
+    "often zero, low estimates then get too much weight; a higher prior_plots= guards against "
+    "that.",
 )
 
 
@@ -102,12 +104,12 @@ class HbProblem:
             (*sampling_notes(table), OWN_VARIANCES()),
         )
 
-    def in_units(self, found: Posterior, lower: float | None) -> tuple[Mixture, Prediction]:
+    def in_units(self, found: Posterior, bounds: Bounds) -> tuple[Mixture, Prediction]:
         data = found.data
         unit = np.where(data.exact, 0.0, data.unit)
         means = np.where(data.exact, data.direct, data.values_in_units(found.areas.means))
         mixture = Mixture(found.areas.weights, means, unit**2 * found.areas.variances)
-        prediction = mixture_prediction(mixture, lower)
+        prediction = mixture_prediction(mixture, bounds.lower, bounds.upper)
         return mixture, replace(prediction, covariance=self._covariance(found, prediction.mse))
 
     def _covariance(self, found: Posterior, mse: np.ndarray) -> Covariance:

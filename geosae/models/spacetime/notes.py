@@ -19,7 +19,7 @@ OVERLAPPING = Kind(
     "overlapping",
     WARNING,
     "From one time to the next, the direct estimates vary only {share:.0%} as much as their "
-    "sampling errors alone would make them. If they pool years or come from the same plots, the "
+    "sampling errors alone would make them. If they pool years or come from the same sample, the "
     "RMSEs are far too small: use single panels, or geosae.fit_trend.",
 )
 UNCLEAR = "The data do not pin down how areas vary in space or over time, so "

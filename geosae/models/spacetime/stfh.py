@@ -75,6 +75,7 @@ def fit_stfh(
     zero_var: str = "raise",
     missing: str = "raise",
     lower: float | None = None,
+    upper: float | None = None,
     transform: str | None = None,
     boundary: str = "adjust",
     mse: str = "integrated",
@@ -112,7 +113,7 @@ def fit_stfh(
     variances = Variances(
         var=var, se=se, moe=moe, moe_level=moe_level, n=n, smooth=smooth, zero_var=zero_var
     )
-    bounds = Bounds(lower=lower, transform=transform)
+    bounds = Bounds(lower=lower, upper=upper, transform=transform)
     rows = Rows(size=size, missing=missing, name=name)
     errors = Errors(
         kinds=MSES, boundary=boundary, mse=mse, rounds=rounds, seed=seed, executor=executor

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geosae.errors import InputError, check_number
+from geosae.errors import InputError, check_number, listing
 from geosae.fits.columns import Part
 from geosae.fits.contract import Contract, by_method
 from geosae.fits.making import fit_fields, with_call
-from geosae.fits.notes import Note
+from geosae.fits.notes import Note, warn_of
 from geosae.fits.quantity import Quantity
-from geosae.fits.results import Results, interval_columns
+from geosae.fits.results import ABOVE_SHARE, Results, interval_columns
 from geosae.inputs import frames
+from geosae.inputs.shares import exceeds
 from geosae.models.bayes.fit import BayesFit, mixture_prediction
 from geosae.models.bayes.mixture import Mixture
 from geosae.models.trend.model import LineMixture
@@ -76,6 +77,7 @@ class Trends:
     complete: np.ndarray
     lower: float | None
     notes: tuple[Note, ...]
+    upper: float | None = None
 
     def rows(self, years: np.ndarray) -> np.ndarray:
         return np.stack([np.ones_like(years), years - self.record.time.min()], axis=-1)
@@ -97,7 +99,7 @@ class Trends:
         record, size, row = self.record, len(self.labels), self.rows(np.array(year))
         mixture, sizes = self.areas.along(row), record.region.sizes
         shared = np.hstack([row @ self.shared, mixture.shared()])
-        prediction = mixture_prediction(mixture, self.lower, shared).only(self.complete)
+        prediction = mixture_prediction(mixture, self.lower, self.upper, shared).only(self.complete)
         direct, variance = self.direct(year)
         flags = {
             "no_predictor": ~self.complete,
@@ -178,12 +180,17 @@ class TrendFit(BayesFit):
         )
         wanted, trends = np.array([check_number("years", year) for year in given]), self._trends
         mixture, times = self._region().along(trends.rows(wanted)), self._multiplier(total)
-        columns = interval_columns(mixture_prediction(mixture, trends.lower))
+        columns = interval_columns(mixture_prediction(mixture, trends.lower, trends.upper))
+        index, quantity = pd.Index(given, name="year"), self._contract.quantity
+        if trends.upper is None and (above := exceeds(columns["eblup"], quantity.ceiling)).any():
+            when, response = listing(index[above]), quantity.response
+            note = ABOVE_SHARE(areas=when, response=response, ceiling=quantity.ceiling)
+            warn_of(self.name, [note])
         columns = {
             part: values * (1 if part == "cv" else times) for part, values in columns.items()
         }
         columns["flag"] = frames.flags(**trends.outside(wanted))
-        return pd.DataFrame(columns, pd.Index(given, name="year"))
+        return pd.DataFrame(columns, index)
 
     def slope(self, *, total: bool = False) -> pd.Series:
         """The yearly change of the whole region's mean or total.

@@ -44,6 +44,7 @@ def fit_trend(
     priors: Mapping[str, Any] | None = None,
     missing: str = "raise",
     lower: float | None = None,
+    upper: float | None = None,
     draws: int = 4800,
     seed: int = 0,
     name: str = "trend",
@@ -77,7 +78,7 @@ def fit_trend(
     """
     method = check_choice("method", method, METHODS)
     rows = Rows(size=size, missing=missing, name=name)
-    sampling, lower = Sampling(draws=draws, seed=seed), Bounds(lower=lower).lower
+    sampling, bounds = Sampling(draws=draws, seed=seed), Bounds(lower=lower, upper=upper)
     if priors is not None and method == "reml":
         raise InputError('REML has no priors. Drop priors=, or pass method="bayes".')
     record = read_visits(
@@ -91,14 +92,14 @@ def fit_trend(
     labels = pd.DataFrame(index=pd.RangeIndex(1) if areas is None else areas.index)
     if (ids := None if areas is None else frames.likely_ids(areas)) is not None:
         labels[ids.name] = ids.array
-    trends = _trends(problem, found, labels, lower)
+    trends = _trends(problem, found, labels, bounds)
     warn_of(name, trends.notes)
     fixed = problem.joint(found.fitted, FIXED).along(np.eye(2))
     posterior = _posterior(pd.DataFrame(fixed.summary(), COEFFICIENTS), found.table)
     residual = posterior.loc["sd_residual"].fillna(0)
     components = posterior["mean"].drop(COEFFICIENTS).rename(None)
     frame = labels if areas is None else areas
-    quantity = Quantity.of_plots(frame, plots, str(y), trends.direct(year)[0])
+    quantity = Quantity.of_plots(frame, plots, str(y), record.y, trends.direct(year)[0])
     return TrendFit(
         **trends.fields(name, method, quantity, components.to_dict(), year),
         formula=f"{quoted(str(y))} ~ {quoted(str(time))}",
@@ -145,7 +146,7 @@ Model(
 
 
 def _trends(
-    problem: TrendProblem, found: Estimated, labels: pd.DataFrame, lower: float | None
+    problem: TrendProblem, found: Estimated, labels: pd.DataFrame, bounds: Bounds
 ) -> Trends:
     record, fitted = problem.record, found.fitted
     whole = problem.joint(fitted, REGION)
@@ -155,7 +156,7 @@ def _trends(
         complete &= record.region.shares.any(axis=1)
     notes = *found.notes, *design_notes(record, labels, complete)
     region = None if record.region.weights is None else whole
-    return Trends(record, labels, own, shared, region, complete, lower, notes)
+    return Trends(record, labels, own, shared, region, complete, bounds.lower, notes, bounds.upper)
 
 
 def _posterior(coefficients: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:

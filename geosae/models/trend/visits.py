@@ -152,7 +152,12 @@ def _of_areas(
     size: Hashable | None,
     y: str,
 ) -> Region:
-    area, sizes = sample.groups(), None if size is None else read_sizes(areas, size, y)
+    area, sizes = (
+        sample.groups(),
+        None if size is None else read_sizes(areas, size, y, sample.count > 0),
+    )
+    if sizes is not None and not sizes.any():
+        raise InputError(f"{size!r} is zero in every area, so they make up no region.")
     if strata is not None and source is None:
         raise InputError("strata= needs stratum_weights=, the strata's shares of each area.")
     stratum, shares, labels = np.zeros_like(area), np.ones((len(areas), 1)), [""]

@@ -76,6 +76,7 @@ def fit_bhf(
     size: Hashable | None = None,
     missing: str = "raise",
     lower: float | None = None,
+    upper: float | None = None,
     boundary: str = "adjust",
     mse: str = "analytic",
     rounds: int = 200,
@@ -111,7 +112,7 @@ def fit_bhf(
     (12.0, [2.0, 5.0, 8.0, 5.0])
     """
     parsed, rows = read_formula(formula), Rows(size=size, missing=missing, name=name)
-    method, lower = check_choice("method", method, METHODS), Bounds(lower=lower).lower
+    method, bounds = check_choice("method", method, METHODS), Bounds(lower=lower, upper=upper)
     errors = Errors(
         kinds=MSES, boundary=boundary, mse=mse, rounds=rounds, seed=seed, executor=executor
     )
@@ -129,9 +130,11 @@ def fit_bhf(
     refuse_overlaps(areas, sample)
     data = parsed.plots(sample)
     check_estimable(parsed, data)
-    means = area_means(areas, parsed, data, np.ones(len(areas), bool), rows.missing)
+    sampled = sample.count > 0
+    sizes = None if size is None else read_sizes(areas, size, parsed.response, sampled)
+    needed = sampled | (True if sizes is None else sizes > 0)
+    means = area_means(areas, parsed, data, needed, rows.missing)
     complete = ~np.isnan(means).any(axis=1)
-    sizes = None if size is None else read_sizes(areas, size, parsed.response)
     names = ["Intercept"] * parsed.intercept + parsed.predictors
     area = sample.groups()
     columns = np.vstack([np.ones((int(parsed.intercept), len(area))), data.x, data.y])
@@ -157,7 +160,9 @@ def fit_bhf(
     value = known + targets.x @ model.triangle[:-1, -1] + scale * state.eblup
     reach = Z_95 * scale * np.sqrt(squared)
     parts = scale**2 * state.effect_mse, scale * state.beta_error
-    prediction = assembled(value, scale**2 * squared, (reach, reach), *parts, lower).only(complete)
+    prediction = assembled(
+        value, scale**2 * squared, (reach, reach), *parts, bounds.lower, bounds.upper
+    ).only(complete)
     regression = params @ columns[:-1]
     fitted = regression + scale * (state.shrinkage * state.residuals)[area]
     residuals = (data.y - fitted) / np.sqrt(spread * state.sigma2_e) / scale
@@ -182,7 +187,7 @@ def fit_bhf(
         model_name="bhf",
         title=by_method(TITLE, method),
         heading=TITLE,
-        quantity=Quantity.of_plots(areas, plots, parsed.response, direct),
+        quantity=Quantity.of_plots(areas, plots, parsed.response, data.y, direct),
         results=results,
         components=components,
         observations=len(residuals),

@@ -191,7 +191,7 @@ def test_a_wildly_uncertain_logarithm_is_not_taken_back_in_silence():
         ({"transform": "sqrt"}, "Use one of: log"),
         ({"smooth": "regional"}, "needs the sizes"),
         ({"smooth": "regional", "size": "hectares"}, "no column 'hectares'.*a unit such as"),
-        ({"size": "y"}, "'y' is not a positive number in"),
+        ({"size": "y_cv"}, "'y_cv' is not a positive number in"),
         ({"regional_var": 3}, 'goes with smooth="regional"'),
         ({"smooth": "regional", "transform": "log"}, "logarithms do not add up"),
         ({"lower": "0"}, "must be a number"),
