@@ -77,9 +77,9 @@ def flagged(frame: pd.DataFrame, name: str, *flags: str) -> np.ndarray:
 
 
 def counts_plots(frame: pd.DataFrame, column: Hashable) -> bool:
-    """Whether sample sizes are of plots, as a survey estimator's are, and not of persons, say."""
+    """Whether sample sizes are of plots, as beside a survey estimate, and not of persons, say."""
     name = str(column)
-    return "plot" in name.casefold() or (name.endswith("_n") and f"{name[:-2]}_flag" in frame)
+    return "plot" in name.casefold() or (name.endswith("_n") and f"{name[:-2]}_var" in frame)
 
 
 def multiplier(frame: pd.DataFrame, column: str) -> np.ndarray:

@@ -291,7 +291,7 @@ def _counts(
         if other := next((m for m in models if response_of(areas, m) not in ("", direct)), None):
             warn(
                 f"{other!r} is a model of {response_of(areas, other)}, so {column!r} may not "
-                "count its sample. Name a column of sample sizes with n=."
+                "count its plots. Name a column of sample sizes with n=."
             )
     counts = frames.numbers(areas, column)
     frames.refuse(areas, (counts < 0) | np.isinf(counts), f"{column!r} is no sample size")

@@ -70,8 +70,8 @@ def meaning_of(areas: pd.DataFrame, column: Hashable) -> Meaning:
     kind, name, units = "sequential", str(column), stated_units(areas, column)
     if estimator is not None:
         kind, pattern, own = _parts()[part]
-        if part.partition("_")[0] == "n" and not any(counts_plots(areas, c) for c in areas.columns):
-            pattern, own = pattern.replace("plots behind", "sample size of"), ""
+        if own == "plots" and not any(counts_plots(areas, other) for other in areas.columns):
+            own = ""
         units = (OWN in own and units) or in_units(own, units_of(areas, estimator))
         if label := estimator_labels().get(estimator):
             name = pattern.format(f"the {label} estimate").removeprefix("the ")

@@ -94,10 +94,8 @@ def _frame(subject: Subject) -> pd.DataFrame:
     for model in subject.models:
         columns |= model.table.add_prefix(f"{_prefix(subject, model)}_").to_dict("series")
     if subject.plots is not None:
-        columns["direct_n"] = subject.plots
-    if subject.of_plots:  # the charts know a survey's own estimates by their flag
-        columns["direct_flag"] = ""
-    if subject.contract.smoothed or not subject.of_plots:  # t is for the variance of a few plots
+        columns["direct_n" if subject.of_plots else "n"] = subject.plots
+    if subject.contract.smoothed:  # such a variance is not that of a few plots, so t is too wide
         reach = Z_95 * direct["rmse"]
         columns |= {"direct_lo": direct["eblup"] - reach, "direct_hi": direct["eblup"] + reach}
     return pd.DataFrame(columns)
@@ -180,10 +178,11 @@ def _precision(subject: Subject, rows: np.ndarray, when: str) -> list[Picture]:
         (5.8, 4.8),
     )
     if subject.plots is not None:
+        counts = None if subject.of_plots else "n"
         found += _picture(
             "Gain by number of plots" if subject.of_plots else "Gain by sample size",
             "Below 1, the model is more precise than the direct estimate.",
-            lambda figure: plot.ser_by_plots(frame, lead, ax=figure.subplots()),
+            lambda figure: plot.ser_by_plots(frame, lead, n=counts, ax=figure.subplots()),
             (5.8, 4.8),
         )
     return found + _picture(

@@ -189,8 +189,9 @@ def _variance_prior(problem: Problem, worth: float) -> VariancePrior:
     given = problem.given
     if given.plots is None:
         raise InputError(
-            "uncertain_var=True needs the sample sizes that the variances came from, and a "
-            'smoothed variance for its prior. Name them with n=, and do not pass smooth="none".'
+            "uncertain_var=True needs the sample sizes that the variances came from, such as plot "
+            "counts or households, and a smoothed variance for its prior. Name them with n=, and "
+            'do not pass smooth="none".'
         )
     smoothed = np.where(problem.sample.variance > 0, problem.sample.variance, np.nan)
     own = given.variance * given.factor / smoothed
