@@ -24,7 +24,7 @@ BYTE_CODES = (-128, 254, 255)
 LAST_VALUES = 8
 # So many pixels leave no gap of this share of a code between it and themselves.
 DENSE, GAP = 30, 0.1
-CHUNK = 256
+CHUNK = 128
 
 
 def nodata_values(nodata: Any) -> tuple[float, ...]:
@@ -48,17 +48,24 @@ def in_half_precision(nodata: tuple[float, ...]) -> tuple[float, ...]:
 
 
 def is_data(values: np.ndarray, nodata: tuple[float, ...]) -> np.ndarray:
-    if values.dtype.kind != "f":
-        valid = np.ones(values.shape, bool)
-        for value in nodata:
-            if float(value).is_integer():
-                valid &= values != int(value)
-        return valid
-    valid = np.abs(values) < LARGEST_VALUE
-    for value in nodata:
-        if abs(value) < LARGEST_VALUE:
-            low, high = _matching(values.dtype.type(value))
-            valid &= (values < low) | (values > high)
+    if values.dtype.kind == "f":
+        number = values.dtype.type
+        gaps = [_matching(number(value)) for value in nodata if abs(value) < LARGEST_VALUE]
+        limits = np.array(gaps, number).reshape(-1, 2)
+        return _outside(values.ravel(), number(LARGEST_VALUE), limits).reshape(values.shape)
+    whole = [int(value) for value in nodata if float(value).is_integer()]
+    valid = values != whole[0] if whole else np.ones(values.shape, bool)
+    for value in whole[1:]:
+        valid &= values != value
+    return valid
+
+
+@compiled
+def _outside(values: np.ndarray, largest: float, limits: np.ndarray) -> np.ndarray:
+    valid = np.abs(values) < largest
+    for low, high in limits:
+        for at in range(len(values)):
+            valid[at] &= (values[at] < low) | (values[at] > high)
     return valid
 
 
@@ -125,12 +132,12 @@ class Watch(NamedTuple):
         return Watch(self.used & chosen, self.seen)
 
     def note(self, key: str, stored: np.ndarray, valid: np.ndarray, row: int, column: int) -> None:
-        known, values = _codes(stored.dtype), stored.ravel()
-        first = np.full(len(known), -1)
-        seen = Seen(*_scan(values, (valid & self.used).ravel(), known, first))
-        for code, at in zip(known[first >= 0].tolist(), first[first >= 0].tolist(), strict=True):
-            down, across = divmod(at, stored.shape[1])
-            seen.places[code] = row + down, column + across, values[at].item()
+        known = _codes(stored.dtype)
+        first = np.full((len(known), 2), -1)
+        seen = Seen(*_scan(stored, valid, np.ascontiguousarray(self.used), known, first))
+        for slot in np.flatnonzero(first[:, 0] >= 0):
+            down, across = first[slot].tolist()
+            seen.places[known[slot]] = row + down, column + across, stored[down, across].item()
         self.seen.setdefault(key, Seen()).add(seen)
 
 
@@ -147,27 +154,41 @@ def _codes(dtype: np.dtype) -> np.ndarray:
 
 @compiled
 def _scan(
-    values: np.ndarray, counted: np.ndarray, known: np.ndarray, first: np.ndarray
+    values: np.ndarray, valid: np.ndarray, used: np.ndarray, known: np.ndarray, first: np.ndarray
 ) -> tuple[float, float, int]:
     """The range of the values that are no code, and the count of all. Fills in ``first``."""
-    low, high, count, last = np.inf, -np.inf, 0, np.nan
-    for start in range(0, len(values), CHUNK):
-        line, chosen = values[start : start + CHUNK], counted[start : start + CHUNK]
-        own, new = np.int32(0), np.int32(0)
-        for at in range(len(line)):  # this runs in vector lanes, and few chunks need more
-            value = np.float64(line[at])
-            own = np.int32(own + chosen[at])
-            new = np.int32(new + (chosen[at] & ((value < low) | (value > high)) & (value != last)))
-        count += int(own)
-        for at in range(len(line) if new else 0):
-            value = np.float64(line[at])
-            if ((value < low) | (value > high)) & (value != last) & chosen[at]:
-                code = min(max(value, known[0]), known[-1])
+    low, high, count = np.inf, -np.inf, 0
+    # Nothing is to be learnt between the first two of these, or from the third, the latest code.
+    met = np.array([1, 0, 0], values.dtype)
+    # Whole numbers that run on into codes, as an image's do, have no values between them.
+    whole = np.array([0.5]).astype(values.dtype)[0] == 0
+    for row in range(len(values)):
+        for start in range(0, values.shape[1], CHUNK):
+            part = slice(start, start + CHUNK)
+            line, is_valid, is_used = values[row, part], valid[row, part], used[row, part]
+            least, most, latest = met[0], met[1], met[2]
+            own, new = np.uint8(0), False
+            for at in range(len(line)):  # this runs in vector lanes, and few chunks need more
+                value, counts = line[at], is_valid[at] & is_used[at]
+                own = np.uint8(own + counts)
+                new |= (
+                    counts & ((value < least) | (value > most)) & ((value != latest) | (value == 0))
+                )
+            count += int(own)
+            for at in range(len(line) if new else 0):
+                value = line[at]
+                if not (is_valid[at] and is_used[at]) or met[0] <= value <= met[1]:
+                    continue
+                code = min(max(np.float64(value), known[0]), known[-1])
                 slot = np.searchsorted(known, code)
                 if known[slot] != code:
-                    low, high = min(low, value), max(high, value)
+                    met[0] = value if low > high else min(met[0], value)
+                    met[1] = value if low > high else max(met[1], value)
+                    low, high = min(low, code), max(high, code)
                     continue
-                last = value
-                if first[slot] < 0:
-                    first[slot] = start + at
+                if first[slot, 0] < 0:
+                    first[slot] = row, start + at
+                met[2] = value
+                if whole and low <= high and code == met[1] + 1.0:
+                    met[1] = value
     return low, high, count

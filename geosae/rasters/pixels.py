@@ -179,24 +179,24 @@ def _scaled(stored: np.ndarray, scale: float, offset: float) -> np.ndarray:
     return np.round(stored * short[0] + short[1], decimals)
 
 
-def _under(
-    used: np.ndarray, places: np.ndarray, step: int, height: int, width: int, around: bool
-) -> np.ndarray:
-    """The source's pixels under the centres that are used, and perhaps those around them."""
-    numbers = np.arange(height * width, dtype=np.int32).reshape(height, width)
-    nearest = np.full(used.shape, -1, np.int32)
-    resample.sample(numbers, np.ones(numbers.shape, bool), places, step, False, nearest)
-    under = _marked(nearest.ravel(), used.ravel(), numbers.size).reshape(height, width)
-    for lines in (under, under.T) if around else ():
-        lines[1:] |= lines[:-1]
-        lines[:-1] |= lines[1:]
-    return under
-
-
 @compiled
-def _marked(numbers: np.ndarray, chosen: np.ndarray, size: int) -> np.ndarray:
-    marks = np.zeros(size, np.bool_)
-    for at in range(len(numbers)):
-        if chosen[at] and numbers[at] >= 0:
-            marks[numbers[at]] = True
-    return marks
+def _under(
+    used: np.ndarray, places: np.ndarray, step: int, height: int, width: int, bilinear: bool
+) -> np.ndarray:
+    """The source's pixels that ``resample.sample`` takes for the centres that are used."""
+    under = np.zeros((height, width), np.bool_)
+    reach = 0.5 - 1e-6 if bilinear else 0.0
+    for row in range(len(used)):
+        above, below = places[row // step], places[row // step + 1]
+        line = above + row % step / step * (below - above) + 1e-8
+        for node in range((used.shape[1] - 1) // step + 1):
+            (x0, y0), (x1, y1) = line[node], line[node + 1]
+            dx, dy = (x1 - x0) / step, (y1 - y0) / step
+            for at in range(min(step, used.shape[1] - node * step)):
+                x, y = x0 + at * dx, y0 + at * dy
+                if used[row, node * step + at] and 0 <= x < width and 0 <= y < height:
+                    top, bottom = int(y - reach), min(int(y + reach), height - 1)
+                    left, right = int(x - reach), min(int(x + reach), width - 1)
+                    under[top, left] = under[top, right] = True
+                    under[bottom, left] = under[bottom, right] = True
+    return under

@@ -80,7 +80,7 @@ def zonal(
         The CRS of a raster that has none.
     mask, mask_classes
         A raster on any grid, and its values where pixels count, such as those of forest. A mask
-        of 0 and 1 needs no classes.
+        of 0 and 1 needs no classes, and neither does a frame of polygons.
     add_stats
         Functions of a polygon's masked array, by column label, as in rasterstats.
     executor
@@ -94,7 +94,8 @@ def zonal(
     request = Request(stats, add_stats, bins, closed, classes, unit)
     outlines = geometry.polygons(areas, "A zonal summary")
     check_class_numbers(len(areas), len(request.labels))
-    source, mask = open_raster(raster, band, nodata, crs), open_mask(mask, mask_classes)
+    source = open_raster(raster, band, nodata, crs)
+    mask = open_mask(mask, mask_classes, source)
     sources = [source] if mask is None else [source, mask]
     check_crs(sources, outlines)
     name = frames.check_prefix(source.name if name is None else name)

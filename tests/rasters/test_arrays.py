@@ -106,7 +106,7 @@ def test_netcdf_in_plain_degrees(tmp_path, form, first):
 def test_a_variable_of_a_netcdf_file(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     xr.Dataset({"rain": in_degrees(), "snow": in_degrees() * 0}).to_netcdf("f.nc", engine="scipy")
-    with pytest.raises(InputError, match=r"several rasters.*f.nc:rain, .*f.nc:snow"):
+    with pytest.raises(InputError, match=r"several rasters.*:rain, .*:snow"):
         open_raster("f.nc")
     sources = [open_raster(address) for address in ('NETCDF:"f.nc":rain', "netcdf:f.nc:rain")]
     monkeypatch.chdir("/")

@@ -67,6 +67,19 @@ def test_an_area_that_the_mask_leaves_empty(raster, tmp_path, yes, no, nodata, c
     assert_allclose(found["r_cover"], [1, np.nan, 1])
 
 
+@pytest.mark.parametrize("crs", [5070, 4326])
+def test_polygons_as_a_mask(raster, crs):
+    stands = [shapely.Point(15.1, 20.2).buffer(11), box(9, 9, 90, 30) - box(30, 12, 40, 20)]
+    forest = on_map([*stands, box(100, 0, 110, 9)]).to_crs(crs)
+    clipped = AREAS.intersection(on_map(stands).union_all()).to_frame("geometry")
+    options = {"stats": "count mean median", "bins": [0, 10, 40]}
+    for mask in forest, forest.geometry:
+        assert_frame_equal(
+            AREAS.sae.zonal(raster, mask=mask, **options).filter(like="r_"),
+            clipped.sae.zonal(raster, **options).filter(like="r_"),
+        )
+
+
 def test_a_real_lack_of_data_still_warns(tmp_path):
     values, forest = np.full((64, 64), 40, "int16"), WEST_HALF[:50].astype("uint8")
     values[:, 32:], values[:10, :8], forest[10:20, :16] = -9999, -1, 9
@@ -82,7 +95,10 @@ def test_a_real_lack_of_data_still_warns(tmp_path):
 def test_bad_masks(raster, tmp_path):
     far = Affine(30, 0, 0, 0, -30, 0)
     for options, message in [
-        ({"mask_classes": 1}, "mask=, which is not given"),
+        ({"mask_classes": 1}, "mask=, and there is none"),
+        ({"mask": AREAS, "mask_classes": 1}, "mask=, and there is none"),
+        ({"mask": AREAS.centroid}, "polygons of mask= cannot be used"),
+        ({"mask": AREAS[:0]}, "polygons of mask= cannot be used"),
         ({"mask": raster}, "mask r holds .* not just 0 and 1.*mask_classes="),
         ({"mask": raster, "mask_classes": "forest"}, "list of numbers"),
         ({"mask": write_raster(tmp_path / "a.tif", VALUES, crs=None)}, "no CRS for the raster a"),

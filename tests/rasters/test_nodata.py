@@ -23,6 +23,7 @@ from test_raster_inputs import (
 import geosae
 from common import NORTH, WEST, on_map, quiet, slow, write_raster
 from geosae import DataWarning, InputError
+from geosae.rasters.nodata import Watch
 from geosae.rasters.sources import open_raster
 
 pytestmark = pytest.mark.usefixtures("small_tiles")
@@ -176,6 +177,22 @@ def test_canopy_cover_with_two_codes(tmp_path):
     )
     for nodata in [254, 255], np.array([254, 255]), range(101, 256), {254, 255}:
         assert WHOLE.sae.zonal(path, nodata=nodata)["r_mean"].item() == 40
+
+
+@pytest.mark.parametrize("dtype", ["uint8", "int16", "float32"])
+def test_what_is_seen_of_random_pixels(dtype):
+    rng = np.random.default_rng(0)
+    listed = [99, 254, 255] + ([253, 127] if dtype == "uint8" else [-9999, 999])
+    for _ in range(200):
+        pool = rng.choice([0, 1, 5, 98, 100, 247, *listed], rng.integers(1, 6))
+        values, used = rng.choice(pool, (3, 150)).astype(dtype), rng.random((3, 150)) < rng.random()
+        Watch(used, seen := {}).note("r", values, np.ones_like(used), 0, 0)
+        rest = values[used & ~np.isin(values, listed)].astype(float)
+        low, high = rest.min(initial=np.inf), rest.max(initial=-np.inf)
+        assert (seen["r"].low, seen["r"].high, seen["r"].count) == (low, high, used.sum())
+        beyond = [code for code in np.unique(values[used]) if not low <= code <= high]
+        firsts = {(*np.argwhere(used & (values == code))[0], code) for code in beyond}
+        assert set(seen["r"].outside()) == firsts
 
 
 def test_a_class_that_is_asked_for_is_no_code(tmp_path):
