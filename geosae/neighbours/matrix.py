@@ -32,8 +32,15 @@ def labels_of(weights: Any) -> pd.Index | None:
     """The areas of a graph or a square frame; None for weights that go by position."""
     if isinstance(weights, pd.DataFrame):
         return weights.index
+    if _is_wsp(weights):  # asked for ids that it lacks, it would make some up and keep them
+        has_ids = hasattr(weights, "_id_order") or not isinstance(weights.index, pd.RangeIndex)
+        return pd.Index(weights.id_order) if has_ids else None
     names = (name for name in ("id_order", "unique_ids") if hasattr(weights, name))
     return next((pd.Index(getattr(weights, name)) for name in names), None)
+
+
+def _is_wsp(weights: Any) -> bool:
+    return any(kind.__name__ == "WSP" for kind in type(weights).__mro__)
 
 
 def weights_matrix(areas: pd.DataFrame, weights: Any, islands: str) -> sparse.csr_array:
@@ -81,6 +88,10 @@ def _links(areas: pd.DataFrame, weights: Any) -> sparse.csr_array:
         return build_links(areas, check_choice("weights", weights, ("queen", "rook")))
     if isinstance(weights, pd.DataFrame):
         return _by_label(areas, _sparse(weights.to_numpy()), weights.index, weights.columns)
+    if _is_wsp(weights):
+        if (labels := labels_of(weights)) is None:
+            return _links(areas, weights.sparse)
+        return _by_label(areas, _sparse(weights.sparse), labels, labels)
     if hasattr(weights, "id_order"):  # a libpysal W
         check_links(sum(map(len, weights.neighbors.values())), FEWER_LINKS)
         labels = pd.Index(weights.id_order)
@@ -112,7 +123,7 @@ def _sparse(weights: Any) -> sparse.csr_array:
         raise
     except (TypeError, ValueError):
         raise InputError(
-            'weights= takes "queen", "rook", a libpysal Graph or W, or a square matrix of '
+            'weights= takes "queen", "rook", a libpysal Graph, W or WSP, or a square matrix of '
             f"numbers, not this {type(weights).__name__}."
         ) from None
 
