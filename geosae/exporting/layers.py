@@ -15,6 +15,7 @@ import shapely
 from pyogrio.errors import DataLayerError, DataSourceError
 from pyproj import CRS
 
+from geosae.crs import wrap_of
 from geosae.errors import InputError
 from geosae.exporting.completeness import geojson_is_whole
 from geosae.exporting.contents import (
@@ -27,10 +28,13 @@ from geosae.exporting.contents import (
     plain,
 )
 from geosae.inputs import frames
-from geosae.inputs.geometry import has_geometry, reprojected
+from geosae.inputs.geometry import has_geometry, reprojected, without_tears
 from geosae.inputs.layers import URL_SIGNS
+from geosae.inputs.longitudes import wrapped
+from geosae.inputs.reprojection import densified
 
 NEARLY_FULL = 10_000_000  # bytes
+GEOJSON_METRES = 1.0  # how far an edge may stray as it is reprojected
 
 
 def write_layer(
@@ -85,7 +89,9 @@ def write_geojson(contents: Contents, path: Path) -> None:
             "GeoJSON is in longitude and latitude, and the areas have no CRS to convert from. "
             "Give them the CRS that their coordinates are in, with set_crs."
         )
-    outlines = reprojected(outlines, CRS(4326), "areas", "GeoJSON")
+    shapes, crs = without_tears(contents.areas, np.asarray(outlines.values)), CRS(4326)
+    whole = gpd.GeoSeries(shapes, outlines.index, outlines.crs)
+    outlines = reprojected(whole, crs, "areas", "GeoJSON", GEOJSON_METRES)
     reach = np.abs(shapely.bounds(outlines.array))
     frames.refuse(
         contents.areas,
@@ -93,6 +99,8 @@ def write_geojson(contents: Contents, path: Path) -> None:
         "The outline is off the globe",
         "Check the CRS, and that x is the longitude.",
     )
+    cut = gpd.GeoSeries(wrapped(np.asarray(outlines.values), wrap_of(crs)), outlines.index, crs)
+    outlines = densified(cut, np.inf)  # or GDAL would take a long edge for a tear
     # JavaScript reads every number as a double.
     table = finite(exact_integers(attributes(contents.areas), 15), contents.target)
     table = table.rename(columns=distinct_in_any_case(table.columns, contents.target))

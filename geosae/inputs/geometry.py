@@ -7,10 +7,11 @@ import shapely
 from pyproj import CRS
 from pyproj.exceptions import ProjError
 
-from geosae.errors import InputError
+from geosae.errors import InputError, warn
 from geosae.inputs.frames import check_frame, name_rows
-
-POLYGONS = (shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON)
+from geosae.inputs.longitudes import POLYGONS, repaired
+from geosae.inputs.reprojection import TO_SHOW, carried, untorn
+from geosae.inputs.rings import AS_DRAWN, SHORT_WAY
 
 
 def has_geometry(frame: pd.DataFrame) -> bool:
@@ -37,11 +38,23 @@ def polygons(areas: pd.DataFrame, purpose: str) -> gpd.GeoSeries:
         )
     if shapely.has_z(shapes).any():
         shapes = shapely.force_2d(shapes)
-    invalid = ~shapely.is_valid(shapes)
-    shapes[invalid] = shapely.make_valid(shapes[invalid], method="structure", keep_collapsed=False)
-    _check_present(areas, shapes, "areas")
     _check_degrees(areas, shapes, "areas")
+    shapes = repaired(without_tears(areas, shapes))
+    _check_present(areas, shapes, "areas")
     return gpd.GeoSeries(shapes, crs=areas.crs)
+
+
+def without_tears(areas: pd.DataFrame, shapes: np.ndarray) -> np.ndarray:
+    """The areas' shapes, where a ring that jumps from 179° to −179° is cut at 180° instead."""
+    shapes, doubts = untorn(shapes, areas.crs)
+    for doubt, way in (SHORT_WAY, "the short way round"), (AS_DRAWN, "the long way, as drawn"):
+        if (rows := doubts == doubt).any():
+            warn(
+                f"{name_rows(areas, rows)} have an edge that spans over 180° of longitude, and "
+                f"could go either way round the globe. It is taken to go {way}. To say which is "
+                "meant, add vertices along it, or let longitudes run on past 180, as in 170 to 190."
+            )
+    return shapes
 
 
 def points(plots: pd.DataFrame, what: str = "plots") -> gpd.GeoSeries:
@@ -88,8 +101,13 @@ def _check_degrees(frame: pd.DataFrame, shapes: np.ndarray, what: str) -> None:
         )
 
 
-def reprojected(shapes: gpd.GeoSeries, crs: CRS | None, what: str, target: str) -> gpd.GeoSeries:
-    """The shapes in ``crs``. Two layers that both lack a CRS are taken to share one."""
+def reprojected(
+    shapes: gpd.GeoSeries, crs: CRS | None, what: str, target: str, error: float = TO_SHOW
+) -> gpd.GeoSeries:
+    """The shapes in ``crs``, with edges true to about ``error`` metres.
+
+    Two layers that both lack a CRS are taken to share one.
+    """
     if (shapes.crs is None) != (crs is None):
         lacking, having = (what, target) if shapes.crs is None else (target, what)
         raise InputError(
@@ -99,7 +117,7 @@ def reprojected(shapes: gpd.GeoSeries, crs: CRS | None, what: str, target: str) 
     if crs is None or shapes.crs == crs:
         return shapes
     try:
-        return shapes.to_crs(crs)
+        return carried(shapes, crs, error)
     except ProjError:
         raise InputError(
             f"The CRS of the {what} ({shapes.crs.name}) cannot be converted to that of the "

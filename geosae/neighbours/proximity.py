@@ -3,22 +3,24 @@
 import geopandas as gpd
 import numpy as np
 import shapely
-from pyproj import Transformer
 from scipy.spatial import KDTree
 
-from geosae.crs import horizontal, is_mercator, metres_per_unit
+from geosae.crs import degrees_of, is_mercator, metres_per_unit, wrap_of
 from geosae.errors import InputError
+from geosae.inputs import longitudes
+from geosae.inputs.reprojection import carried, repeating
 from geosae.neighbours.limits import MOST_LINKS, batches, check_links
-
-# Parts of an area that span more of the map than this may lie on both sides of the map's edge.
-SPLIT_METRES = 10_000_000
 
 
 def _centres(outlines: gpd.GeoSeries) -> np.ndarray:
-    """Centroids in metres. Degrees and Mercator become points on the ellipsoid, in 3D."""
-    if outlines.crs is not None and is_mercator(outlines.crs):
-        outlines = _in_degrees(outlines)
-    centres, crs = _centroids(outlines), outlines.crs
+    """Centroids in metres. Degrees, Mercator and world maps become points on the ellipsoid."""
+    outlines = repeating(outlines)
+    crs, wrap = outlines.crs, wrap_of(outlines.crs)
+    shapes = longitudes.gathered(np.asarray(outlines.values), wrap)
+    wide = wrap is not None and np.ptp(shapely.total_bounds(shapes)[::2]) > wrap.turn / 2
+    if crs is not None and not crs.is_geographic and (wide or is_mercator(crs)):
+        return _centres(carried(outlines, degrees_of(crs), np.inf))
+    centres = longitudes.centroids(shapes, wrap)
     if crs is None or not crs.is_geographic:
         return centres if crs is None else centres * metres_per_unit(crs)
     longitude, latitude = centres.T * crs.axis_info[0].unit_conversion_factor
@@ -28,46 +30,6 @@ def _centres(outlines: gpd.GeoSeries) -> np.ndarray:
     return np.column_stack(
         [ring * np.cos(longitude), ring * np.sin(longitude), minor * np.sin(reduced)]
     )
-
-
-def _beside(longitude: np.ndarray, other: np.ndarray, turn: float = 360) -> np.ndarray:
-    """The same meridians, numbered so that each is within half a turn of the other."""
-    return longitude - turn * np.round((longitude - other) / turn)
-
-
-def _in_degrees(outlines: gpd.GeoSeries) -> gpd.GeoSeries:
-    """A ring that crosses the 180th meridian stays in one piece."""
-    middle = outlines.centroid.to_crs(4326).x.to_numpy()
-    shapes = np.array(outlines.to_crs(4326).values)
-    xy, owner = shapely.get_coordinates(shapes, return_index=True)
-    whole = (shapely.get_num_geometries(shapes) == 1) | ~_is_split(outlines)
-    xy[:, 0] = np.where(whole[owner], _beside(xy[:, 0], middle[owner]), xy[:, 0])
-    return gpd.GeoSeries(shapely.set_coordinates(shapes, xy), crs=4326)
-
-
-def _is_split(outlines: gpd.GeoSeries) -> np.ndarray:
-    shapes = np.asarray(outlines.values)
-    width = np.ptp(shapely.bounds(shapes)[:, ::2], axis=1) * metres_per_unit(outlines.crs)
-    return (width > SPLIT_METRES) & (shapely.get_num_geometries(shapes) > 1)
-
-
-def _centroids(outlines: gpd.GeoSeries) -> np.ndarray:
-    """In the CRS's own units. An area that the edge of a world map splits is joined up first."""
-    shapes = np.asarray(outlines.values)
-    centres = shapely.get_coordinates(shapely.centroid(shapes))
-    crs = None if outlines.crs is None else horizontal(outlines.crs)
-    if crs is None or crs.geodetic_crs is None or not (split := _is_split(outlines)).any():
-        return centres
-    convert = Transformer.from_crs(crs, crs.geodetic_crs, always_xy=True).transform
-    turn = 2 * np.pi / crs.geodetic_crs.axis_info[0].unit_conversion_factor
-    for at in np.flatnonzero(split):
-        parts = shapely.get_parts(shapes[at])
-        sizes = shapely.area(parts)
-        longitude, latitude = convert(*shapely.get_coordinates(shapely.centroid(parts)).T)
-        longitude = _beside(longitude, longitude[sizes.argmax()], turn)
-        x, y = np.average([longitude, latitude], axis=1, weights=sizes)
-        centres[at] = convert(x, y, direction="INVERSE")
-    return centres
 
 
 def nearest_pairs(outlines: gpd.GeoSeries, k: int) -> tuple[np.ndarray, np.ndarray]:

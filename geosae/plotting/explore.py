@@ -4,14 +4,17 @@ from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
 from pyproj import CRS
 
+from geosae.crs import wrap_of
 from geosae.errors import InputError, warn
-from geosae.inputs import frames, geometry
+from geosae.inputs import frames, geometry, longitudes
 from geosae.inputs.estimates import estimator_names
+from geosae.inputs.reprojection import TO_SHOW, densified
 from geosae.plotting.explore_layers import layer_data
 from geosae.plotting.readouts import Label, naming_columns
 from geosae.plotting.series import Estimators, Series, read_series
@@ -104,13 +107,13 @@ def _names(areas: pd.DataFrame, label: Label) -> list[list[str]]:
 
 def _in_degrees(outlines: Any) -> np.ndarray:
     """Longitudes run on past ±180 where that keeps the areas together."""
-    shapes = np.asarray(geometry.reprojected(outlines, CRS(4326), "areas", "web map").values)
-    places = shapely.get_coordinates(shapes)
-    if not np.isfinite(places).all():
+    crs = CRS(4326)
+    shapes = np.asarray(geometry.reprojected(outlines, crs, "areas", "web map").values)
+    if not np.isfinite(shapely.get_coordinates(shapes)).all():
         raise InputError(f"The coordinates do not fit the areas' CRS, {outlines.crs.name}.")
-    if np.ptp(places[:, 0]) > 180 and np.ptp(places[:, 0] % 360) < 180:
-        places[:, 0] = places[:, 0] % 360 - 360
-    return shapely.set_coordinates(shapes.copy(), places)
+    shapes = longitudes.gathered(shapes, wrap_of(crs))
+    # Leaflet draws an edge straight in Mercator.
+    return np.asarray(densified(gpd.GeoSeries(shapes, crs=crs), TO_SHOW).values)
 
 
 def _flat(shapes: np.ndarray) -> np.ndarray:

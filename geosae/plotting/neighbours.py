@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from geosae.neighbours.graph import find_islands
 from geosae.neighbours.matrix import weights_matrix
-from geosae.plotting import canvas
+from geosae.plotting import canvas, projection
 from geosae.plotting.sheet import Sheet, swatch
 
 if TYPE_CHECKING:
@@ -53,7 +53,8 @@ def neighbours(
     ax = canvas.axes_for(ax, sheet.figure_size(), "compressed")
     sheet.fill(ax, apart + 2 * alone, [LAND, APART, ISLAND], sheet.width_on(ax))
     width = 1.8 * sheet.line_width(sheet.width_on(ax))
-    ax.add_collection(LineCollection(list(points[pairs]), colors=LINK, linewidths=width))
+    lines = projection.lines_between(points, pairs, sheet.crs)
+    ax.add_collection(LineCollection(lines, colors=LINK, linewidths=width))
     x, y = points[~alone].T
     ax.scatter(x, y, s=(3 * width) ** 2, color=LINK, linewidths=0, zorder=2)
     entries = [(Line2D([], [], color=LINK, linewidth=1), _counted(len(pairs), "link"))]

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from geosae.crs import wrap_of
 from geosae.errors import InputError, warn
-from geosae.inputs import frames, geometry
+from geosae.inputs import frames, geometry, longitudes
 from geosae.inputs.ids import id_column
 from geosae.plotting import projection
 from geosae.plotting.canvas import FAINT, INK, Entry, inches_of
@@ -37,10 +38,14 @@ class Sheet:
                 f"{frames.name_rows(areas, hidden)} are hidden under a later row with the same "
                 "outline. If the table has several periods, map one at a time."
             )
-        if crs is None and outlines.crs is not None:
-            crs = _crs_in_use(ax, outlines.crs)
-        self.crs = projection.drawing_crs(outlines, crs)
-        self.outlines = projection.projected(outlines, self.crs)
+        in_use = _crs_in_use(ax, outlines.crs)
+        self.crs = projection.drawing_crs(outlines, in_use if crs is None else crs)
+        shapes = np.asarray(projection.projected(outlines, self.crs).values)
+        if in_use is None:
+            shapes = longitudes.gathered(shapes, wrap_of(self.crs))
+        else:
+            shapes = _in_view(shapes, self.crs, ax.get_xlim())
+        self.outlines = gpd.GeoSeries(shapes, crs=self.crs)
         self.bounds = self.outlines.total_bounds
         self.borders = None if regions is None else self._borders(areas, regions)
 
@@ -164,14 +169,15 @@ class Sheet:
             regions = gpd.GeoDataFrame(geometry=regions)
         if isinstance(regions, gpd.GeoDataFrame):
             given = geometry.polygons(regions, "regions=")
-            shapes = projection.projected(given, self.crs, "regions").values
+            shapes = np.asarray(projection.projected(given, self.crs, "regions").values)
+            shapes = _in_view(shapes, self.crs, self.bounds[::2])
             if not shapely.intersects(shapes, shapely.box(*self.bounds)).any():
                 raise InputError("None of the regions is on the map. Check both layers' CRS.")
         else:
             codes, names = pd.factorize(id_column(areas, regions, "areas"))
             frames.refuse(areas, codes < 0, f"{regions!r} is empty", "Give each area a region.")
             valid = shapely.make_valid(np.asarray(self.outlines.values))
-            shapes = [shapely.union_all(valid[codes == code]) for code in range(len(names))]
+            shapes = np.array([shapely.union_all(valid[codes == at]) for at in range(len(names))])
             hair = np.ptp(self.bounds.reshape(2, 2), axis=0).max() / 1e4
             for grown in hair, -hair:  # closes the slivers between imperfect outlines
                 shapes = shapely.buffer(shapes, grown, join_style="mitre")
@@ -181,12 +187,20 @@ class Sheet:
 
 def _crs_in_use(ax: Any, own: Any) -> Any:
     """That of an earlier map on the axes, or the areas' own if the user has begun on them."""
-    if not hasattr(ax, "has_data"):
+    if own is None or not hasattr(ax, "has_data"):
         return None
     for other in ax, *ax.get_shared_x_axes().get_siblings(ax):
         if other.has_data():
             return _drawn_in.get(other) or own
     return None if ax.get_autoscale_on() else own
+
+
+def _in_view(shapes: np.ndarray, crs: Any, limits: Any) -> np.ndarray:
+    """With the longitudes that are shown, unless those are most of the world's."""
+    wrap = wrap_of(crs)
+    if wrap is None or np.ptp(limits) > longitudes.WORLD_WIDE * wrap.turn:
+        return shapes
+    return longitudes.wrapped(shapes, wrap, float(np.mean(limits)))
 
 
 def is_dark(colours: list[str]) -> np.ndarray:

@@ -7,10 +7,12 @@ import numpy as np
 from affine import Affine
 from pyproj import CRS, Transformer
 
-from geosae.crs import horizontal, is_mercator, metres_per_unit
+from geosae.crs import Wrap, horizontal, is_mercator, metres_per_unit, wrap_of
 from geosae.errors import InputError
+from geosae.inputs.longitudes import beside
 
 TILE_PIXELS = 4 * 2**20
+NUDGE = 1e-8  # of a pixel: it puts a place that is exactly on a boundary always on the same side
 
 
 @lru_cache
@@ -18,6 +20,11 @@ def same_crs(first: str | None, second: str | None) -> bool:
     if first is None or second is None:
         return first == second
     return CRS(first).to_2d().equals(CRS(second).to_2d(), ignore_axis_order=True)
+
+
+@lru_cache
+def _wrap(crs: str | None) -> Wrap | None:
+    return None if crs is None else wrap_of(CRS(crs).to_2d())
 
 
 @dataclass(frozen=True)
@@ -41,6 +48,30 @@ class Grid:
     def to_map(self, pixels: np.ndarray) -> np.ndarray:
         t = self.transform
         return pixels @ [[t.a, t.d], [t.b, t.e]] + [t.c, t.f]
+
+    @property
+    def wrap(self) -> Wrap | None:
+        return _wrap(self.crs)
+
+    @property
+    def middle(self) -> float:
+        """The x in the middle of the one turn that is used, where a grid may have more than one."""
+        corners = np.array([[0, 0], [1, 0], [0, 1], [1, 1]]) * [self.width, self.height]
+        x = self.to_map(corners)[:, 0]
+        return float(x.min() + min(np.ptp(x), self.wrap.turn if self.wrap else np.inf) / 2)
+
+    def find(self, xy: np.ndarray) -> np.ndarray:
+        """As ``to_pixels``, whichever way the longitudes are numbered. NaN if there is no place."""
+        xy = np.where(np.isfinite(xy), xy, np.nan)
+        if (wrap := self.wrap) is None:
+            return self.to_pixels(xy)
+        t = self.transform
+        xy[:, 0] = beside(xy[:, 0], self.middle - NUDGE * t.a, wrap)
+        pixels = self.to_pixels(xy)
+        if not (t.b or t.d) and abs(t.a) * (self.width + 0.01) > wrap.turn:
+            # A rounded pixel size leaves no gap in a grid of the world.
+            pixels[:, 0] = np.clip(pixels[:, 0], 0, self.width - 2 * NUDGE)
+        return pixels
 
     def offset_of(self, other: "Grid") -> tuple[int, int] | None:
         """The row and column at which another grid starts, if its pixels coincide with ours."""

@@ -36,7 +36,7 @@ def locate(window: Grid, source: Grid) -> tuple[np.ndarray, int]:
         xy = window.to_map(np.column_stack([columns, rows]))
         if not same_crs(window.crs, source.crs):
             xy = np.column_stack(_transformer(window.crs, source.crs).transform(*xy.T))
-        places = source.to_pixels(np.where(np.isfinite(xy), xy, np.nan)).reshape(*shape, 2)
+        places = source.find(xy).reshape(*shape, 2)
         bend = sum(np.abs(np.diff(places, 2, axis)).max() for axis in (0, 1))
         if bend / 8 < POSITION_ERROR:
             break

@@ -7,15 +7,18 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
 
+from geosae.crs import wrap_of
 from geosae.errors import InputError, held_warnings, listing, warn
 from geosae.inputs import frames, geometry
 from geosae.inputs.ids import id_column, loose_key, match_ids
-from geosae.inputs.measures import equal_area
-from geosae.rasters.placement import densified
+from geosae.inputs.longitudes import wrapped
+from geosae.inputs.measures import equal_area, world_equal_area
+from geosae.inputs.reprojection import TO_MEASURE
 from geosae.rasters.points import values_at
 from geosae.rasters.request import MOST_CLASSES, NotClasses
 from geosae.rasters.sources import Source, open_raster
@@ -26,7 +29,6 @@ from geosae.survey.sample import Sample
 # Shares may miss 1 by this much, as rounded ones do.
 ROUNDING = 0.02
 SLIVER_SHARE = 0.01
-OVERLAY_METRES = 0.1  # how far an edge may stray as it is reprojected
 AS_NUMBER = str.maketrans("mp", "-.")  # as zonal statistics spell them in a column's name
 TABLE_FILES = (".csv", ".txt", ".xlsx", ".parquet", ".gpkg", ".shp", ".geojson")
 
@@ -233,12 +235,15 @@ def _from_overlay(
     labels = id_column(regions, column, f"polygons of {option}=")
     outlines = geometry.polygons(areas, "An overlay")
     others = geometry.polygons(regions, f"{option}=")
-    straight = geometry.reprojected(others, outlines.crs, option, "areas")
-    layers = [outlines, others]
-    if outlines.crs is not None:
-        layers = [densified(layer, OVERLAY_METRES).to_crs(outlines.crs) for layer in layers]
-    both = equal_area(pd.concat(layers))
-    own, shapes = np.split(shapely.make_valid(np.asarray(both.values)), [len(areas)])
+    straight = geometry.reprojected(others, outlines.crs, option, "areas", np.inf)
+    if outlines.crs == others.crs:
+        both = equal_area(pd.concat([outlines, others]))
+    else:  # the areas' CRS may have no place for distant regions
+        crs, layers = world_equal_area(outlines.crs), (outlines, others)
+        both = pd.concat(
+            [geometry.reprojected(x, crs, option, "areas", TO_MEASURE) for x in layers]
+        )
+    own, shapes = np.split(_on_one_map(both), [len(areas)])
     region, area = shapely.STRtree(own).query(shapes, predicate="intersects")
     amount = shapely.area(own)[area]
     shapely.prepare(shapes)
@@ -247,8 +252,10 @@ def _from_overlay(
     amount[amount < 1e-9 * shapely.area(own)[area]] = 0  # slivers along shared borders
     # A border that two CRSs have by the same vertices bends apart, and that is no share either.
     thin = np.flatnonzero((amount > 0) & (amount < SLIVER_SHARE * shapely.area(own)[area]))
-    whole = np.asarray(outlines.values)[area[thin]]
-    shared = shapely.intersection(whole, shapely.make_valid(straight.to_numpy())[region[thin]])
+    thin = thin[np.isfinite(shapely.bounds(straight.values)).all(axis=1)[region[thin]]]
+    whole = _on_one_map(outlines.iloc[area[thin]])
+    near, which = np.unique(region[thin], return_inverse=True)
+    shared = shapely.intersection(whole, _on_one_map(straight.iloc[near])[which])
     amount[thin[shapely.area(shared) < 1e-9 * shapely.area(whole)]] = 0
     covered = np.bincount(area, amount, len(areas)) / shapely.area(own)
     if (odd := (covered > 0) & (np.abs(covered - 1) > 0.05)).any():
@@ -257,6 +264,10 @@ def _from_overlay(
             "The shares there are of what they cover."
         )
     return area, labels.iloc[region], amount
+
+
+def _on_one_map(shapes: gpd.GeoSeries) -> np.ndarray:
+    return shapely.make_valid(wrapped(np.asarray(shapes.values), wrap_of(shapes.crs)))
 
 
 def _labels_at(

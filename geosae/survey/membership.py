@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from geosae.crs import wrap_of
 from geosae.errors import warn
-from geosae.inputs import geometry
+from geosae.inputs import geometry, longitudes
 from geosae.inputs.frames import name_rows
 from geosae.inputs.ids import Spare, match_ids, report_unplaced
 
@@ -31,8 +32,9 @@ def _by_location(
     areas: pd.DataFrame, plots: pd.DataFrame, spare: Spare, what: str
 ) -> tuple[np.ndarray, np.ndarray]:
     outlines = geometry.polygons(areas, "Without on=, placing the plots")
-    given = geometry.points(plots, what)
-    plot, area = _touching(outlines, given)
+    shapes = longitudes.gathered(np.asarray(outlines.values), wrap_of(outlines.crs))
+    outlines, given = gpd.GeoSeries(shapes, crs=outlines.crs), geometry.points(plots, what)
+    plot, area, places = _touching(outlines, given)
 
     lost = np.bincount(plot, minlength=len(plots)) == 0
     if lost.any():
@@ -47,8 +49,7 @@ def _by_location(
     shared = np.bincount(plot)[plot] > 1
     keep = ~shared
     if shared.any():
-        places = geometry.reprojected(given.iloc[plot[shared]], outlines.crs, "plots", "areas")
-        keep[shared] = _settle(outlines, places, plot[shared], area[shared])
+        keep[shared] = _settle(outlines, places[shared], plot[shared], area[shared])
     plot, area = plot[keep], area[keep]
     repeated = np.bincount(plot, minlength=len(plots)) > 1
     if repeated.any() and spare != "ignored":
@@ -60,24 +61,35 @@ def _by_location(
     return plot, area
 
 
-def _touching(outlines: gpd.GeoSeries, places: gpd.GeoSeries) -> tuple[np.ndarray, np.ndarray]:
-    places = geometry.reprojected(places, outlines.crs, "plots", "areas")
+def _touching(outlines: gpd.GeoSeries, given: gpd.GeoSeries) -> tuple[np.ndarray, ...]:
+    """Pairs of a plot and an area, and the plot's place with a longitude like the area's."""
+    places = np.asarray(geometry.reprojected(given, outlines.crs, "plots", "areas").values)
+    owner = np.arange(len(places))
+    if wrap := wrap_of(outlines.crs):
+        west, _, east, _ = outlines.total_bounds
+        places, owner = longitudes.copies_between(places, west, east, wrap)
     # Querying with the polygons prepares each of them once.
-    area, plot = shapely.STRtree(places.values).query(outlines.values, predicate="intersects")
-    return plot, area
+    area, place = shapely.STRtree(places).query(outlines.values, predicate="intersects")
+    if len(places) > len(given):  # an area may hold a plot at both edges of the map
+        once = np.sort(np.unique(area * len(given) + owner[place], return_index=True)[1])
+        area, place = area[once], place[once]
+    return owner[place], area, places[place]
 
 
 def _settle(
-    outlines: gpd.GeoSeries, places: gpd.GeoSeries, plot: np.ndarray, area: np.ndarray
+    outlines: gpd.GeoSeries, places: np.ndarray, plot: np.ndarray, area: np.ndarray
 ) -> np.ndarray:
     """Which pairs to keep, among those of plots that touch several areas.
 
     A plot counts in every area whose interior holds it. One that is only on borders goes to the
     area whose centroid is furthest west, then south, so the order of the rows has no say.
     """
-    shapes = np.asarray(outlines.values)[area]
-    keep = shapely.contains(shapes, np.asarray(places.values))
-    x, y = shapely.get_coordinates(shapely.centroid(shapes)).T
-    ranked = np.lexsort((shapely.area(shapes), y, x, ~keep, plot))
+    shapes, wrap = np.asarray(outlines.values), wrap_of(outlines.crs)
+    used, which = np.unique(area, return_inverse=True)
+    x, y = longitudes.centroids(shapes[used], wrap)[which].T
+    keep, sizes = shapely.contains(shapes[area], places), shapely.area(shapes[used])
+    east = longitudes.beside(x, own := shapely.bounds(places)[:, 0], wrap) - own
+    east = np.round(east / np.sqrt(np.median(sizes)), 6)  # nor has rounding error
+    ranked = np.lexsort((sizes[which], y, east, ~keep, plot))
     keep[ranked[np.unique(plot[ranked], return_index=True)[1]]] = True
     return keep

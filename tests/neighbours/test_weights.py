@@ -2,7 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
+from globe import ROBINSON, SPELLINGS, WAYS, spelt
 from libpysal.graph import Graph
+from libpysal.weights import WSP
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 from scipy import sparse
@@ -11,6 +13,7 @@ from shapely import box
 import geosae
 from common import INDEXES, NORTH, WEST, layer, model_areas, queen_links, quiet, slow, squares
 from geosae import InputError
+from geosae.neighbours.matrix import weights_matrix
 
 
 def matrix(areas, *args, **options):
@@ -122,6 +125,54 @@ def test_an_area_split_at_the_180th_meridian_lies_there(crs, united):
     with pytest.warns(geosae.DataWarning, match="islands"):
         links = [matrix(areas, "distance", threshold=km * 1e3)[0, 1] for km in (100, 170)]
     assert links == [0, 1]
+
+
+def cells(wests, width=1, souths=(-17, -18)):
+    return [box(x, y, x + width, y + 1) for y in souths for x in wests]
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS, ids=str)
+@pytest.mark.parametrize("west", [178, 178.5])
+def test_areas_meet_across_the_180th_meridian(spelling, west):
+    areas = spelt(cells(west + np.arange(4), souths=range(-16, -20, -1)), spelling)
+    assert_array_equal(matrix(areas), queen_links(4, 4))
+    assert_array_equal(matrix(areas, "rook"), rook_links(4))
+    if spelling != 3031:  # which is far from true to scale here
+        assert_array_equal(matrix(areas, "distance", threshold=130e3), rook_links(4))
+
+
+@pytest.mark.parametrize("crs", [4326, 3857, 3832, ROBINSON])
+def test_areas_round_the_world_make_a_ring(crs):
+    areas = layer(shapely.segmentize(cells(range(-180, 180, 20), 20, [0]), 1), 4326).to_crs(crs)
+    ring = np.roll(np.eye(18), 1, axis=0) + np.roll(np.eye(18), -1, axis=0)
+    assert_array_equal(matrix(areas, "rook"), ring)
+    assert_array_equal(matrix(areas, "knn", k=2), ring)
+
+
+def test_neighbours_that_number_their_longitudes_in_two_ways():
+    areas = layer([*cells([-101, -99], souths=[40]), box(260.000001, 40, 261, 41)], 4326)
+    assert areas.sae.weights("rook").neighbors == {0: (2,), 1: (2,), 2: (0, 1)}
+
+
+@pytest.mark.parametrize("spelling", [*WAYS, ("torn", 3857), ("torn", ROBINSON)], ids=str)
+def test_an_island_is_linked_across_the_180th_meridian(spelling):
+    areas = spelt(cells([178.8, 180.2, 181.2, 176, 175], souths=[-17]), spelling)
+    assert areas.sae.weights(islands="nearest").neighbors[0] == (1,)
+
+
+def test_a_wsp_goes_by_its_ids_or_else_by_row():
+    order = np.random.default_rng(0).permutation(16)
+    links, areas = queen_links(4, 4), squares(4, 4).iloc[order]
+    shuffled = links[np.ix_(order, order)]
+    named = areas.rename(index=str)
+    for frame, weights in [
+        (areas, WSP(sparse.csr_matrix(shuffled))),
+        (areas, WSP(sparse.csr_matrix(links), list(range(16)))),
+        (named, WSP(sparse.csr_matrix(links), index=pd.RangeIndex(16).astype(str))),
+        (named, named[::-1].sae.weights().to_W().to_WSP()),
+    ]:
+        for _ in range(2):  # reading it must not give it ids
+            assert_array_equal(weights_matrix(frame, weights, "keep").toarray() > 0, shuffled)
 
 
 def test_nearest_neighbours():

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
+from globe import FIJI, spelt
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from PIL import Image
@@ -207,6 +208,20 @@ def test_areas_across_the_date_line_stay_together():
     shapes = [shapely.box(178, 50, 179, 51), shapely.box(-179, 50, -178, 51)]
     data = data_of(layer(shapes, 4326, y=[1.0, 2.0], y_var=1.0).sae.explore())
     assert data["bounds"] == [[50, -182], [51, -178]]
+
+
+@pytest.mark.parametrize("spelling", ["torn", "split", 3832, ("torn", 3857)], ids=str)
+def test_an_area_across_the_date_line_is_one_ring(spelling):
+    data = data_of(spelt([FIJI], spelling, y=[1.0], y_var=1.0).sae.explore())
+    ((ring,),) = data["shapes"][0]
+    assert shapely.Polygon(ring).area == pytest.approx(FIJI.area, rel=1e-3)
+
+
+def test_long_edges_bend_on_the_web_map():
+    areas = layer([shapely.box(-1e6, 1e6, 1e6, 2e6)], y=[1.0], y_var=1.0)
+    ((ring,),) = data_of(areas.sae.explore())["shapes"][0]
+    back = layer([shapely.Polygon(np.fliplr(ring))], 4326).segmentize(0.01).to_crs(5070)
+    assert back.area[0] == pytest.approx(2e12, rel=1e-4)
 
 
 def test_very_detailed_outlines_are_thinned(monkeypatch):

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
+from globe import FIJI, ROBINSON, SPELLINGS, hectares, spelt
 from matplotlib import colormaps, pyplot
 from matplotlib.colors import to_hex, to_rgba_array
 from matplotlib.transforms import Affine2D
@@ -286,6 +287,46 @@ def test_degrees_are_drawn_with_true_areas(wests):
     assert_allclose([drawn_area(ax, 0), drawn_area(ax, 1)], true, rtol=1e-3)
     assert ax.get_aspect() == 1
     assert np.ptp(ax.get_xlim()) < (2e6 if wests != (-170, 10) else 2e7)  # not split at 180°
+
+
+def drawn(ax):
+    rings = [ring for path in ax.collections[0].get_paths() for ring in path.to_polygons()]
+    return np.array([shapely.Polygon(ring) for ring in rings])
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS, ids=str)
+def test_a_map_across_180_is_in_one_piece(spelling):
+    frame = spelt([FIJI, shapely.box(180.5, -17, 181, -16.5)], spelling, v=[1, 2])
+    ax = frame.sae.map("v", regions=spelt([FIJI.buffer(0.1)], "torn"))
+    west, east = ax.get_xlim()
+    assert east - west < 3e5
+    assert shapely.union_all(drawn(ax)).area > 0.9 * (east - west) * np.ptp(ax.get_ylim())
+    assert np.abs(np.vstack(ax.collections[-1].get_segments())[:, 0] - west).max() < 3e5
+
+
+@pytest.mark.parametrize("spelling", ["torn", "split", 3460])
+def test_a_map_across_180_in_degrees(spelling):
+    frame = spelt([FIJI], spelling, v=[1])
+    (ring,) = drawn(frame.sae.map("v", crs=4326))
+    assert ring.area == pytest.approx(FIJI.area)
+    for limits, west, east in ((170, 190), 179.5, 180.5), ((-180, 180), -180, 180):
+        ax = pyplot.figure().add_subplot(xlim=limits)
+        found = shapely.total_bounds(drawn(frame.to_crs(4326).sae.map("v", ax=ax)))
+        assert_allclose(found[::2], [west, east])
+
+
+def test_a_world_map_has_true_areas_and_bent_edges():
+    shapes = [shapely.box(x, 0, x + 90, 60) for x in (-135, -45, 45, 135)]
+    ax = layer(shapes, 4326, v=range(4)).sae.map("v")
+    assert shapely.area(drawn(ax)).sum() == pytest.approx(4e4 * hectares(shapes[0]), rel=1e-4)
+
+
+@pytest.mark.parametrize("crs", [4326, 3857, ROBINSON])
+def test_a_link_across_the_edge_of_a_world_map_is_drawn_in_halves(crs):
+    frame = layer([shapely.box(x, 0, x + 30, 10) for x in range(-180, 180, 30)], 4326)
+    lines = plot.neighbours(frame.to_crs(crs)).collections[1].get_segments()
+    widths = np.sort([np.ptp(line[:, 0]) for line in lines])
+    assert_allclose(widths / widths[-1], [0.5] * 2 + [1] * 11, rtol=0.02)
 
 
 def test_a_map_keeps_to_the_coordinates_that_the_axes_have():
