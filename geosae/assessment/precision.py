@@ -141,7 +141,7 @@ def _baseline(
         baseline = _trusted(areas, against)
     else:
         value = frames.measurements(areas, value_column(areas, against))
-        baseline = Estimates(value, errors.variances(areas, against))
+        baseline = Estimates(value, errors.variances(areas, against, ~np.isnan(value)))
     if n is None and f"{against}_n" in areas.columns:
         n = f"{against}_n"
     return baseline, None if n is None else frames.numbers(areas, n)

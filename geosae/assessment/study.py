@@ -15,7 +15,7 @@ from geosae.errors import FitWarning, InputError, check_count, held_warnings, li
 from geosae.fits.prediction import Z_95
 from geosae.inputs import frames
 from geosae.inputs.estimates import estimator_names, read_estimates
-from geosae.inputs.ids import loose_key
+from geosae.inputs.ids import id_name, loose_key
 from geosae.survey.means import sample_means
 from geosae.survey.membership import assign_plots
 from geosae.tasks import run_tasks
@@ -97,6 +97,7 @@ def repeated_sampling(
     batches = [seeds[at : at + ROUNDS_A_TASK] for at in range(0, rounds, ROUNDS_A_TASK)]
     tasks = [(own, batch) for own in sizes for batch in batches]
     ordered = population.iloc[plot[np.argsort(area, kind="stable")]]
+    on = id_name(areas, on, of_areas=True)
     ids = areas[on] if on in areas.columns else frames.likely_ids(areas)
     work = _Rounds(areas, ordered, counts, dict(estimators), replace, ids)
     done = run_tasks(

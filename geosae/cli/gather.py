@@ -13,7 +13,7 @@ import shapely
 from pyproj import CRS
 from pyproj.exceptions import CRSError
 
-from geosae.errors import InputError, warn
+from geosae.errors import InputError, held_warnings, warn
 from geosae.fia import polygons
 from geosae.formulas.formula import Formula
 from geosae.inputs import frames, geometry
@@ -80,7 +80,8 @@ def gather(options: Namespace, formula: Formula) -> gpd.GeoDataFrame:
         if isinstance(name, str):
             frames.column(areas, name)
     if options.size is not None and options.size not in coming:
-        read_sizes(areas, options.size, response)
+        with held_warnings():  # the models give them
+            read_sizes(areas, options.size, response, areas[response].notna().to_numpy())
     with _executor(options.scheduler) as executor:
         for name, paths in rasters.items():
             raster = paths if len(paths) > 1 else paths[0]

@@ -17,7 +17,7 @@ ERRORS = "var", "se", "moe", "moe_level"
 # The flags that go to any model that has an option of that name.
 PASSED_ON = (
     *ERRORS,
-    *("n", "smooth", "zero_var", "lower", "transform"),
+    *("n", "smooth", "zero_var", "lower", "upper", "transform"),
     *("missing", "size", "mse", "method", "islands"),
 )
 

@@ -39,8 +39,8 @@ examples:
     geosae estimate counties.shp --table direct.csv --on fips --var variance \\
         --formula "carbon ~ log(ppt) + tmean" --out out
   published estimates with their margins of error:
-    geosae estimate tracts.gpkg --moe poverty_moe --n persons --lower 0 \\
-        --formula "poverty ~ income" --out out
+    geosae estimate tracts.gpkg --moe poverty_moe --n persons --size persons \\
+        --lower 0 --upper 100 --formula "poverty ~ degree" --out out
   an FIA database, by county code:
     geosae estimate counties.gpkg --fia NC_CSV.zip --on fips --units metric \\
         --raster canopy=canopy.tif --formula "biomass ~ canopy_mean" --out out
@@ -139,6 +139,7 @@ def _add_estimate(commands: "argparse._SubParsersAction[argparse.ArgumentParser]
     add("--mse", **_choices("mse"),
         help="how the errors are estimated; default analytic")  # fmt: skip
     add("--lower", metavar="BOUND", type=float, help="the least value of an estimate, such as 0")
+    add("--upper", metavar="BOUND", type=float, help="the greatest, such as 100 for a per cent")
     add("--transform", **_choices("transform"),
         help="fit the logarithms; estimates keep their own scale")  # fmt: skip
     add("--size", type=_size,

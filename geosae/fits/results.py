@@ -26,6 +26,11 @@ AT_LOWER, AT_UPPER = (
     Kind(name, REMARK, "{areas} are at the bound of {bound:g}.")
     for name in ("at_lower", "at_upper")
 )
+PAST_BOUND = Kind(
+    "past_bound",
+    WARNING,
+    "Most direct estimates are beyond the bound of {bound:g}. Is it in the units of {response!r}?",
+)
 OFF_TOTAL = Kind(
     "off_total",
     WARNING,
@@ -102,6 +107,9 @@ class Results:
             yield ABOVE_SHARE(areas, above, response=quantity.response, ceiling=quantity.ceiling)
         for kind, bound, rows in self._at_bounds():
             yield kind(areas, rows, bound=bound)
+            past = self.direct < bound if kind is AT_LOWER else self.direct > bound
+            if past.sum() > 0.75 * np.count_nonzero(~np.isnan(self.direct)):
+                yield PAST_BOUND(bound=bound, response=quantity.response)
         share, errors = self.gap()
         if check_total and abs(errors) > (1 if abs(share) > FAR_SHARE else 2):
             amount = f"{abs(share):.1%} " if np.isfinite(share) else ""

@@ -81,7 +81,7 @@ class SamplingErrors:
         if isinstance(name, Hashable) and name not in areas.columns:
             advice = self._instead(areas, response)
             raise InputError(f"The areas have no column {name!r}. {advice}")
-        values = np.where(wanted, frames.measurements(areas, name), np.nan)
+        values = frames.measurements(areas, name, used=wanted)
         frames.refuse(areas, np.isinf(values) | (values < 0), f"{name!r} is negative or infinite")
         if self.option is not None and not _suits(kind := _kind(name, response), option):
             warn(f"{option}= takes {KINDS[option][1]}, but {_advice(name, kind)}")

@@ -265,6 +265,7 @@ WITHIN_REACH = {"kind": "distance", "threshold": 2100}
         ("--weights knn --k 5", {}, {"weights": {"kind": "knn", "k": 5}}),
         ("--weights distance --threshold 2100", {}, {"weights": WITHIN_REACH}),
         ("--lower 57 --mse integrated", {"lower": 57, "mse": "integrated"}, {}),
+        ("--upper 62", {"upper": 62}, {}),
         ("--transform log", {"transform": "log"}, {}),
         ("--se error", {"se": "error"}, {}),
         ("--moe error --moe-level 0.95 --format leaflet", {"moe": "error", "moe_level": 0.95}, {}),

@@ -128,6 +128,21 @@ def test_bad_bounds_are_refused(options, message):
 
 
 @quiet
+def test_a_bound_in_other_units_is_warned_of():
+    with pytest.warns(FitWarning, match="beyond the bound of 1. Is it in the units of 'y'"):
+        survey(100)[0].sae.fh("y ~ x", upper=1)
+
+
+@quiet
+def test_polygons_can_have_another_name_for_a_long_tables_id():
+    areas, plots = survey()
+    table = pd.DataFrame(by_year(areas, plots).drop(columns="geometry"))
+    same = table.sae.stfh("y ~ x", on="id", time="year", weights=areas)
+    renamed = areas.rename(columns={"id": "code"})
+    pair = table.sae.stfh("y ~ x", on=("code", "id"), time="year", weights=renamed)
+    assert_allclose(pair["stfh_eblup"], same["stfh_eblup"])
+
+
 def test_nothing_is_likely_to_exceed_the_bound():
     fit = geosae.fit_hb(survey()[0], "y ~ x", upper=1)
     assert fit.probability(1).max() == 0

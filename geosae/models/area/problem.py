@@ -21,6 +21,7 @@ from geosae.inputs import frames
 from geosae.inputs.estimates import EXPANSION
 from geosae.inputs.measures import relative_sizes
 from geosae.inputs.sizes import means_totals, read_sizes
+from geosae.inputs.sums import check_no_totals
 from geosae.models.area.notes import data_notes, log_scale_notes, size_notes
 from geosae.models.area.variances import on_model_scale, read_sample
 from geosae.models.options import Bounds, Rows, Variances
@@ -51,6 +52,9 @@ class Problem:
         self.given = read_sample(areas, response, variances, of_totals and not self.log, void)
         self.design = self._design(rows.missing == "skip", void & np.isnan(self.given.direct))
         x, complete = self.design.x, self.design.complete
+        check_no_totals(
+            areas, [self.given.direct, self.given.variance, *x.T], complete & sampled, "areas"
+        )
         self._check_estimable(complete & ~np.isnan(self.given.direct), spatial)
         self.sample = on_model_scale(
             areas, response, self.given, x, complete, self.sizes, variances.regional_var, self.log

@@ -11,7 +11,7 @@ from scipy import sparse
 from geosae.errors import InputError, listing
 from geosae.inputs import frames, geometry
 from geosae.inputs.groups import read_groups
-from geosae.inputs.ids import id_column, match_ids
+from geosae.inputs.ids import id_column, id_name, match_ids
 from geosae.inputs.times import read_times
 from geosae.models.options import Neighbours
 from geosae.models.spacetime.likelihood import Panel
@@ -37,6 +37,7 @@ def read_panel(
     regular: bool,
 ) -> LongTable:
     """The areas are in the order in which they first appear. ``regular`` times are on a grid."""
+    names, on = on, id_name(table, on) if isinstance(on, tuple) else on
     area = pd.factorize(read_groups(table, on, "rows").codes)[0]
     times = read_times(table, time, "rows")
     frames.refuse(table, np.isnan(times), f"{time!r} is empty", what="rows")
@@ -55,7 +56,7 @@ def read_panel(
     if neighbours.weights is None:
         areas, links = pd.DataFrame(index=ids), sparse.csr_array((len(ids), len(ids)))
     else:
-        areas, weights = _neighbours(table, area, first, ids, neighbours.weights)
+        areas, weights = _neighbours(table, area, first, ids, names, neighbours.weights)
         links = weights_matrix(areas, weights, neighbours.islands)
     return LongTable(Panel(area, period, links, stride), areas, stride * length)
 
@@ -91,13 +92,18 @@ def _period_length(distinct: np.ndarray, time: Hashable) -> float:
 
 
 def _neighbours(
-    table: pd.DataFrame, area: np.ndarray, first: np.ndarray, ids: pd.Index, weights: Any
+    table: pd.DataFrame,
+    area: np.ndarray,
+    first: np.ndarray,
+    ids: pd.Index,
+    names: Hashable,
+    weights: Any,
 ) -> tuple[pd.DataFrame, Any]:
     """A frame of the areas, and ``weights=`` as the spatial model takes them for it."""
     on = ids.name
     if isinstance(weights, pd.DataFrame) and geometry.has_geometry(weights):
         wanted = pd.DataFrame({on: ids})
-        row = match_ids(weights, wanted, on, "areas of the table", "ignored")
+        row = match_ids(weights, wanted, names, "areas of the table", "ignored")
         frames.refuse(wanted, row < 0, f"weights= has no polygon with that {on!r}")
         return weights.iloc[row][[weights.active_geometry_name]].set_axis(ids), "queen"
     areas = pd.DataFrame(index=ids)

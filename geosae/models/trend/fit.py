@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geosae.errors import InputError, check_number, listing
+from geosae.errors import InputError, check_number, listing, warn
 from geosae.fits.columns import Part
 from geosae.fits.contract import Contract, by_method
 from geosae.fits.making import fit_fields, with_call
@@ -218,6 +218,12 @@ class TrendFit(BayesFit):
         weights = (sizes @ region.shares if by_area else sizes)[stratum] / np.bincount(stratum)[
             stratum
         ]
+        if record.off_panel:
+            warn(
+                f"{record.off_panel:,} visits are of another year than most of their INVYR. Plots "
+                "with forest are often measured late, so such a year is no sample of the region, "
+                'and its annual estimate can be far off. For these, fit with time="INVYR".'
+            )
         direct, variance = averager.mean(record.y, weights), averager.variance(record.y, weights)
         columns = {
             "direct": times * direct,

@@ -45,6 +45,7 @@ class Record:
     plot: np.ndarray
     area: np.ndarray
     region: Region
+    off_panel: int = 0  # FIA's visits whose year is not that of the rest of their panel
 
 
 def read_visits(
@@ -93,9 +94,17 @@ def read_visits(
             f"{moved:,} values of {plot!r} are in more than one stratum or area, and count as "
             "another plot in each. If they are the same plots, give each its latest class."
         )
-    record = Record(sample.values[0], times, ids, sample.groups(), region)
+    record = Record(sample.values[0], times, ids, sample.groups(), region, _off_panel(used, times))
     _check_change(record, sample, y, time)
     return record
+
+
+def _off_panel(visits: pd.DataFrame, times: np.ndarray) -> int:
+    for name, panel in visits.items():
+        if str(name).upper() == "INVYR":
+            counts = pd.crosstab(panel.to_numpy(), np.floor(times)).to_numpy()
+            return int(counts.sum() - counts.max(axis=1, initial=0).sum())
+    return 0
 
 
 def _whole(plots: pd.DataFrame, y: Hashable, missing: str) -> Sample:
