@@ -30,17 +30,35 @@ def locate(window: Grid, source: Grid) -> tuple[np.ndarray, int]:
 
     Projections are smooth, so the centres in between can be interpolated.
     """
+    border = _places(window, source, *_border(window.height, window.width))[:, 0]
+    t, wrap = source.transform, source.wrap
+    turn = 0 if wrap is None or t.b or t.d else wrap.turn / abs(t.a)
+    on_one_side = turn and (np.abs(np.diff(border)) < turn / 2).all()
     for step in (64, 32, 16, 8, 4, 2, 1):
         shape = window.height // step + 3, window.width // step + 3
-        rows, columns = np.indices(shape).reshape(2, -1) * step + 0.5
-        xy = window.to_map(np.column_stack([columns, rows]))
-        if not same_crs(window.crs, source.crs):
-            xy = np.column_stack(_transformer(window.crs, source.crs).transform(*xy.T))
-        places = source.find(xy).reshape(*shape, 2)
+        places = _places(window, source, *np.indices(shape).reshape(2, -1) * step)
+        places = places.reshape(*shape, 2)
+        # The lattice may cross the edge of a world map where the window itself does not.
+        if on_one_side and not np.isnan(places).any():
+            places[..., 0] = np.unwrap(np.unwrap(places[..., 0], period=turn, axis=0), period=turn)
         bend = sum(np.abs(np.diff(places, 2, axis)).max() for axis in (0, 1))
         if bend / 8 < POSITION_ERROR:
             break
     return places, step
+
+
+def _border(height: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """Rows and columns along the outermost centres, in order round the window."""
+    corners = np.array([[0, 0], [0, 1], [1, 1], [1, 0], [0, 0]]) * [height - 1, width - 1]
+    rows, columns = np.linspace(corners[:-1], corners[1:], 32, axis=1).reshape(-1, 2).T
+    return rows, columns
+
+
+def _places(window: Grid, source: Grid, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    xy = window.to_map(np.column_stack([columns, rows]) + 0.5)
+    if not same_crs(window.crs, source.crs):
+        xy = np.column_stack(_transformer(window.crs, source.crs).transform(*xy.T))
+    return source.find(xy)
 
 
 @compiled

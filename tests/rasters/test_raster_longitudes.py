@@ -11,6 +11,8 @@ from shapely import Point, box
 
 import geosae
 from common import layer, slow, write_raster
+from geosae.rasters.grid import Grid
+from geosae.rasters.resample import locate
 
 GRIDS = [(-180, 180), (0, 360), (170, 190), (-190, -170), (20, 380), (-180, 180.25), (-360, 360)]
 CENTRES = value_at(*np.meshgrid([179.625, 179.875, 180.125, 180.375], [-16.625, -16.875]))
@@ -109,3 +111,11 @@ def test_one_raster_is_resampled_onto_another_across_180(tmp_path, ends, crs):
     height = geosae.canopy_height(top, ground, cap=None, resampling="nearest")
     found = areas.sae.zonal(height, stats="count mean")
     assert_allclose(found[["height_count", "height_mean"]].iloc[0], [800, 2e4 - CENTRES.mean()])
+
+
+@pytest.mark.parametrize(("west", "column"), [(170, 3500), (-190, 3500), (180, 0), (-180, 0)])
+def test_a_window_that_ends_at_the_edge_of_the_map_is_interpolated(west, column):
+    source = Grid("EPSG:4326", Affine(0.1, 0, -180, 0, -0.1, 90), 1800, 3600)
+    places, step = locate(Grid("EPSG:4326", Affine(0.01, 0, west, 0, -0.01, 0), 500, 1000), source)
+    assert step == 64
+    assert_allclose(places[0, :, 0], column + 0.05 + 6.4 * np.arange(18))
