@@ -11,7 +11,6 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pyogrio
-import shapely
 from pyogrio.errors import DataLayerError, DataSourceError
 from pyproj import CRS
 
@@ -28,7 +27,7 @@ from geosae.exporting.contents import (
     plain,
 )
 from geosae.inputs import frames
-from geosae.inputs.geometry import has_geometry, reprojected, without_tears
+from geosae.inputs.geometry import has_geometry, off_the_globe, reprojected, without_tears
 from geosae.inputs.layers import URL_SIGNS
 from geosae.inputs.longitudes import wrapped
 from geosae.inputs.reprojection import densified
@@ -92,10 +91,9 @@ def write_geojson(contents: Contents, path: Path) -> None:
     shapes, crs = without_tears(contents.areas, np.asarray(outlines.values)), CRS(4326)
     whole = gpd.GeoSeries(shapes, outlines.index, outlines.crs)
     outlines = reprojected(whole, crs, "areas", "GeoJSON", GEOJSON_METRES)
-    reach = np.abs(shapely.bounds(outlines.array))
     frames.refuse(
         contents.areas,
-        (reach > [361, 90.001, 361, 90.001]).any(axis=1),
+        off_the_globe(np.asarray(outlines.values)),
         "The outline is off the globe",
         "Check the CRS, and that x is the longitude.",
     )

@@ -85,15 +85,18 @@ def _check_present(frame: pd.DataFrame, shapes: np.ndarray, what: str) -> None:
         )
 
 
+def off_the_globe(shapes: np.ndarray) -> np.ndarray:
+    """Of shapes in degrees. Longitudes may run on past 360, as those from 20 to 380 do."""
+    return (np.abs(shapely.bounds(shapes)) > [400, 90.001] * 2).any(axis=1)
+
+
 def _check_degrees(frame: pd.DataFrame, shapes: np.ndarray, what: str) -> None:
     if frame.crs is None or not frame.crs.is_geographic:
         return
-    reach = np.abs(shapely.bounds(shapes))
-    wild = (reach[:, [0, 2]] > 361).any(axis=1) | (reach[:, [1, 3]] > 90.001).any(axis=1)
-    if wild.any():
+    if (wild := off_the_globe(shapes)).any():
         cause = (
             "Longitude and latitude seem to be swapped: x is the longitude."
-            if reach.max() <= 361
+            if np.abs(shapely.bounds(shapes)).max() <= 361
             else "The coordinates seem to be projected: give them their true CRS."
         )
         raise InputError(

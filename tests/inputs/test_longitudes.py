@@ -64,7 +64,7 @@ def band(west, south, east, north):
 
 @pytest.mark.parametrize(
     "bounds",
-    [(-180, -90, 180, 90), (-180, 0, 180, 1), (0, -60, 360, 80), (-179.9, -85, 179.9, 85)],
+    [(-180, -90, 180, 90), (-180, 0, 180, 1), (20, -60, 380, 80), (-179.9, -85, 179.9, 85)],
 )
 def test_a_box_round_the_world_is_taken_as_drawn(bounds):
     assert size(box(*bounds)) == pytest.approx(band(*bounds), rel=1e-6)
