@@ -61,6 +61,11 @@ def open_array(
         raise InputError(
             f"The array {name} holds no real numbers: it is {array.size:,} of {array.dtype}."
         )
+    if array.dtype == bool:  # a comparison keeps attributes that were about the numbers
+        array = array.copy(deep=False)
+        array.attrs = {
+            key: array.attrs[key] for key in array.attrs.keys() & {"crs", "grid_mapping"}
+        }
     x, y = _axis(array, "x", name), _axis(array, "y", name)
     if x.dims == y.dims:
         raise InputError(f"The array {name} is a list of places, and not a grid.")
@@ -177,7 +182,7 @@ def _scaling(array: Any, name: str) -> tuple[float, float]:
         float(np.ravel(array.attrs.get(key, plain))[0])
         for key, plain in (("scale_factor", 1), ("add_offset", 0))
     )
-    as_stored = array.dtype.kind != "f" or np.dtype(array.encoding.get("dtype", int)).kind == "f"
+    as_stored = array.dtype.kind != "f" or array.encoding.keys() & {"dtype", "rasterio_dtype"}
     if (scale, offset) != (1, 0) and not as_stored:
         warn(
             f"The array {name} has a scale_factor of {scale:g} and an add_offset of {offset:g}, "

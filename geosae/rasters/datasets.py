@@ -9,7 +9,7 @@ import re
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import Context, copy_context
 from dataclasses import dataclass
 from typing import Any
@@ -141,15 +141,25 @@ def _dataset(raster: Any) -> Dataset:
         )
     warped = isinstance(raster, WarpedVRT)
     address = addresses.absolute(raster.src_dataset.name if warped else raster.name)
-    on_disk = isinstance(raster, DatasetReader) and not IN_PROCESS.search(address)
-    if (on_disk and raster.mode == "r") or (raster.closed and not warped):
-        return Dataset(address, dict(raster.options or {}) if on_disk else {}, settings)
+    reader = isinstance(raster, DatasetReader)
+    by_name = Dataset(address, dict(raster.options or {}) if reader else {}, settings)
+    if not warped and (raster.closed or (reader and _opens_alike(by_name, raster))):
+        return by_name
     dataset = Dataset(address, {}, settings, raster)
     if raster.closed or (warped and raster.src_dataset.closed):
         raise InputError(f"The warped raster {dataset} is closed. Use it inside its with block.")
     if raster.mode == "w":
         raise InputError(f"The raster {dataset} is open only for writing. Close it first.")
     return dataset
+
+
+def _opens_alike(dataset: Dataset, handle: Any) -> bool:
+    """It may have been opened under other settings or in another folder, or be gone."""
+    if IN_PROCESS.search(dataset.address):
+        return False
+    with suppress(InputError), dataset.opened() as file:
+        return str(file.meta) == str(handle.meta)
+    return False
 
 
 def _declared(file: Any, at: int) -> tuple[float, ...]:

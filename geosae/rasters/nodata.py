@@ -171,9 +171,8 @@ def _scan(
             for at in range(len(line)):  # this runs in vector lanes, and few chunks need more
                 value, counts = line[at], is_valid[at] & is_used[at]
                 own = np.uint8(own + counts)
-                new |= (
-                    counts & ((value < least) | (value > most)) & ((value != latest) | (value == 0))
-                )
+                noted = (value == latest) & (latest != 0)
+                new |= counts & ((value < least) | (value > most)) & ~noted
             count += int(own)
             for at in range(len(line) if new else 0):
                 value = line[at]

@@ -41,7 +41,10 @@ class Source(ABC):
         """The raster on any grid. It is resampled only if the pixels do not coincide."""
         start = self.grid.offset_of(window)
         if start is not None:
-            return self.cut(*start, window.height, window.width, watch)
+            stop = np.add(start, (window.height, window.width))
+            within = min(start) >= 0 and (stop <= (self.grid.height, self.grid.width)).all()
+            if within or self.grid.wrap is None:  # or the rest may be at the grid's other end
+                return self.cut(*start, window.height, window.width, watch)
         values = np.full((window.height, window.width), np.nan)
         self._resample(window, bilinear, watch, values)
         return values, ~np.isnan(values)

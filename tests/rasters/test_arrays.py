@@ -149,6 +149,13 @@ def test_an_array_is_read_in_this_process_and_can_be_a_mask():
     assert array.identical(projected())
 
 
+def test_a_comparison_has_no_nodata_or_scale():
+    tall = (projected() > 1).assign_attrs(_FillValue=0, scale_factor=0.1)
+    found = on_map([box(0, 0, 64, 64)]).sae.zonal(tall)
+    assert found["r_mean"].item() == pytest.approx(tall.values.mean())
+    assert tall.attrs["_FillValue"] == 0
+
+
 def test_a_centre_on_an_outline_falls_as_in_a_file(tmp_path):
     areas = on_map([box(0.5, 0.5, 20.5, 30.5), shapely.Polygon([(0, 0), (40, 40), (0, 40)])])
     expected = areas.sae.zonal(write_raster(tmp_path / "r.tif", projected().values))

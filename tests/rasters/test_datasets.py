@@ -18,7 +18,7 @@ from rasterio.vrt import WarpedVRT
 from shapely import box
 
 import geosae
-from common import SAMPLES, on_map, slow, write_raster
+from common import NORTH, SAMPLES, WEST, on_map, slow, write_raster
 from geosae import InputError
 from geosae.cli.main import main
 from geosae.rasters.addresses import printable, short_name
@@ -68,6 +68,14 @@ def test_datasets_that_only_this_process_has(path):
             assert AREAS.sae.zonal(raster, executor=Executor())["raster_mean"].item() == MEAN
     with rasterio.open(path, opener=open) as file:
         assert mean(file, executor=Executor()) == MEAN
+
+
+def test_a_dataset_that_its_name_would_not_give_again(path):
+    path.with_suffix(".tfw").write_text(f"30\n0\n0\n-30\n{WEST + 45}\n{NORTH - 15}\n")
+    with rasterio.Env(GDAL_GEOREF_SOURCES="WORLDFILE,INTERNAL"):
+        file = rasterio.open(path)
+    with file:
+        assert mean(file) == pytest.approx(VALUES[8:56, 7:55].mean())
 
 
 def test_datasets_that_are_open_for_writing(path, tmp_path):

@@ -11,6 +11,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
+import rasterio
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
@@ -20,6 +21,8 @@ import geosae
 from common import SAMPLES, model_areas, quiet, slow
 from geosae import tasks
 from geosae.cli.main import main
+from geosae.rasters.reading import Reading
+from geosae.rasters.sources import open_raster
 
 pytestmark = slow
 CANOPY = SAMPLES / "canopy.tif"
@@ -65,6 +68,16 @@ def test_recipes_and_medians_run_on_workers(counties, client):
     some, height = counties.head(9), geosae.canopy_height(CANOPY, [CANOPY], land_cover=CANOPY)
     result = some.sae.zonal(height, stats="count median", executor=client)
     assert_frame_equal(result, some.sae.zonal(height, stats="count median"))
+
+
+def test_gdal_settings_reach_dask_workers_and_do_not_stay(client):
+    def setting(*given):
+        return rasterio.env.get_gdal_config("GDAL_HTTP_MAX_RETRY")
+
+    source = open_raster(CANOPY)
+    with rasterio.Env(GDAL_HTTP_MAX_RETRY=7):
+        assert list(Reading([source], client).run(setting, range(4), 4)) == [7] * 4
+    assert list(Reading([source], client).run(setting, range(4), 4)) == [None] * 4
 
 
 def test_the_command_takes_a_scheduler(counties, client, tmp_path, monkeypatch):

@@ -9,7 +9,7 @@ from pandas.testing import assert_frame_equal
 from pyproj import Transformer
 from shapely import box
 
-from common import NORTH, WEST, on_map, slow, write_raster
+from common import NORTH, WEST, layer, on_map, slow, write_raster
 from geosae import DataWarning, InputError
 
 pytestmark = pytest.mark.usefixtures("small_tiles")
@@ -78,6 +78,16 @@ def test_polygons_as_a_mask(raster, crs):
             AREAS.sae.zonal(raster, mask=mask, **options).filter(like="r_"),
             clipped.sae.zonal(raster, **options).filter(like="r_"),
         )
+
+
+def test_a_mask_whose_longitudes_are_numbered_otherwise(tmp_path):
+    values = np.tile(np.arange(360, dtype="int16"), (180, 1))
+    raster, mask = (
+        write_raster(tmp_path / name, own, transform=Affine(1, 0, west, 0, -1, 90), crs=4326)
+        for name, own, west in [("r.tif", values, -180), ("m.tif", values % 2, 0)]
+    )
+    found = layer([box(-2, 0, 2, 1)], 4326).sae.zonal(raster, stats="sum", mask=mask)
+    assert found[["r_sum", "r_cover"]].iloc[0].tolist() == [179 + 181, 1]
 
 
 def test_a_real_lack_of_data_still_warns(tmp_path):
