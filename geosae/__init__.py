@@ -28,6 +28,7 @@ from geosae.plotting.explore import explore
 from geosae.plotting.maps import map
 from geosae.rasters.points import extract, predictors
 from geosae.rasters.recipes import canopy_height
+from geosae.rasters.sources import open_raster
 from geosae.rasters.zonal import zonal
 from geosae.reporting.report import report
 from geosae.samples import sample_path
@@ -77,6 +78,7 @@ __all__ = [
     "knn",
     "likelihood_ratio",
     "map",
+    "open_raster",
     "plot",
     "precision_standard",
     "predictors",

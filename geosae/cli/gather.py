@@ -13,13 +13,13 @@ import shapely
 from pyproj import CRS
 from pyproj.exceptions import CRSError
 
+from geosae.cli.rasters import STRATA, open_rasters, raster_paths
 from geosae.errors import InputError, held_warnings, warn
 from geosae.fia import polygons
 from geosae.formulas.formula import Formula
 from geosae.inputs import frames, geometry
 from geosae.inputs.ids import id_name
 from geosae.inputs.join import join
-from geosae.inputs.packed import LAYER_SUFFIXES, is_table
 from geosae.inputs.sizes import read_sizes
 from geosae.inputs.tables import read_file
 from geosae.rasters.request import is_statistic
@@ -30,7 +30,6 @@ COORDINATES = [("lon", "lat"), ("longitude", "latitude"), ("long", "lat"), ("x",
 
 
 def gather(options: Namespace, formula: Formula) -> gpd.GeoDataFrame:
-    rasters = _rasters(options.raster)
     if options.table and not options.on:
         raise InputError("--table needs --on, the id column that it shares with the areas.")
     of_fia = {key: getattr(options, key) for key in ("attribute", "year", "units")}
@@ -42,7 +41,7 @@ def gather(options: Namespace, formula: Formula) -> gpd.GeoDataFrame:
     for path in _single_files(options):
         if not path.exists():
             raise InputError(f"There is no file {path}.")
-    response = formula.response
+    rasters, response = open_rasters(options), formula.response
     wanted = [response, f"{response}_var", f"{response}_n", options.var, options.se, options.moe]
     wanted += [options.n, options.size, options.benchmark]
     wanted = [name for name in [*wanted, *formula.predictors] if isinstance(name, str)]
@@ -57,7 +56,8 @@ def gather(options: Namespace, formula: Formula) -> gpd.GeoDataFrame:
         warn(f"The areas' own {response!r} is replaced by the estimate from the plots.")
     if options.plots:
         plots = _plots(options, response)
-        strata = {"strata": options.strata, "stratum_weights": _stratum_weights(options)}
+        weights = rasters.pop(STRATA, None) or _stratum_weights(options)
+        strata = {"strata": options.strata, "stratum_weights": weights}
         areas = direct(areas, plots, response, on=on, missing=options.missing, **strata)
     if options.fia:
         attribute = of_fia.pop("attribute", response)
@@ -83,14 +83,13 @@ def gather(options: Namespace, formula: Formula) -> gpd.GeoDataFrame:
         with held_warnings():  # the models give them
             read_sizes(areas, options.size, response, areas[response].notna().to_numpy())
     with _executor(options.scheduler) as executor:
-        for name, paths in rasters.items():
-            raster = paths if len(paths) > 1 else paths[0]
+        for name, raster in rasters.items():
             areas = zonal(areas, raster, stats=stats[name], name=name, executor=executor)
     return areas
 
 
 def input_files(options: Namespace) -> list[Path]:
-    rasters = [Path(path) for paths in _rasters(options.raster).values() for path in paths]
+    rasters = [Path(path) for paths in raster_paths(options).values() for path in paths]
     return [*_single_files(options), *options.fia, *rasters]
 
 
@@ -127,26 +126,13 @@ def _with_units(areas: gpd.GeoDataFrame, response: str, units: str) -> gpd.GeoDa
     return frames.append(areas, {name: units})
 
 
-def _stratum_weights(options: Namespace) -> pd.DataFrame | Path | None:
-    """A table or polygons, or else the path of a raster."""
-    path = options.stratum_weights
-    if path is None or not (is_table(path) or path.suffix.lower() in (*LAYER_SUFFIXES, ".zip")):
-        return path
+def _stratum_weights(options: Namespace) -> pd.DataFrame | None:
+    """A table or polygons."""
+    if options.stratum_weights is None:
+        return None
     if options.strata is None:
-        raise InputError(f"Name the column of strata in {path} with --strata.")
+        raise InputError(f"Name the column of strata in {options.stratum_weights} with --strata.")
     return _read(options, "stratum_weights", ["weight", options.strata])
-
-
-def _rasters(specifications: list[str]) -> dict[str, list[str]]:
-    rasters: dict[str, list[str]] = {}
-    for specification in specifications:
-        name, _, path = specification.partition("=")
-        if not (name and path):
-            raise InputError(
-                f"--raster takes NAME=FILE, such as canopy=canopy.tif, not {specification!r}."
-            )
-        rasters.setdefault(name, []).append(path)
-    return rasters
 
 
 def _statistics(raster: str, formula: Formula) -> list[str]:

@@ -11,6 +11,8 @@ from geosae.errors import InputError
 from geosae.fia.question import ATTRIBUTES
 from geosae.fits.catalogue import CHOICES, command_models
 from geosae.inputs.sizes import SIZE_HINT
+from geosae.rasters.pixels import AS_PAIR
+from geosae.rasters.reading import ELSEWHERE
 from geosae.version import __version__
 
 # Options that mean nothing without another.
@@ -29,7 +31,10 @@ RENAMED = {
     "totals_var=": "a column total_var in --totals",
     'on=("GEOID", "fips")': "--on GEOID=fips",
     " in read_table": "",
+    f" {ELSEWHERE}": "",
+    AS_PAIR: "",
 }
+OF_RASTER = re.compile(r"(?<![^ (])(nodata|crs)=(\[[^]]*]|np\.nan|-?\d[-+\d.e]*(?<!\.))?")
 EXAMPLES = """\
 examples:
   plots by location, and a raster as the predictor:
@@ -108,6 +113,12 @@ def _add_estimate(commands: "argparse._SubParsersAction[argparse.ArgumentParser]
     add("--raster", metavar="NAME=FILE", action="append", default=[],
         help="gives NAME_mean, and any NAME_std, NAME_max, ... in the formula; "
         "repeat it for more rasters, or with one NAME for tiles")  # fmt: skip
+    add("--band", metavar="NAME=BAND", action="append", default=[],
+        help="the band of that raster; NAME= can be left out if there is one raster")  # fmt: skip
+    add("--nodata", metavar="NAME=VALUES", action="append", default=[],
+        help="its values for no data, such as canopy=254,255, in place of its own")  # fmt: skip
+    add("--raster-crs", metavar="NAME=CRS", action="append", default=[],
+        help="the CRS of a raster that has none")  # fmt: skip
     add("--strata", metavar="COLUMN", help="the plots' strata, to post-stratify them")
     add("--stratum-weights", metavar="FILE", type=Path,
         help="the strata's shares of each area: a table with the id, that column and weight; "
@@ -253,8 +264,16 @@ def as_flags(message: str, options: argparse.Namespace) -> str:
         joint = "=" if re.match("-.*e", value) else " "  # argparse would take -1e+20 for a flag
         return f"{flag(match[1])}{joint}{value}".strip()
 
+    def of_raster(match: re.Match[str]) -> str:
+        names = {given.partition("=")[0] for given in getattr(options, "raster", [])}
+        only = len(names) == 1 and options.stratum_weights is None
+        values = re.sub(r"[][ ]|np\.", "", match[2] or "")
+        option = flag(match[1].replace("crs", "raster_crs"))
+        return f"{option} {min(names) if only else 'NAME'}={values}" if values else option
+
     for name, other in RENAMED.items():
         opening = re.compile(rf"(?:^|(?<=\. )){re.escape(name)}")
         message = opening.sub(other[:1].upper() + other[1:], message).replace(name, other)
+    message = OF_RASTER.sub(of_raster, message)
     value = r"""(?:(["'])([\w.,]+)\2|(-?\d+(?:\.\d+)?(?:e[-+]?\d+)?))?"""
     return re.sub(rf"(?<![^ (])({'|'.join(vars(options))})={value}", spelt, message)

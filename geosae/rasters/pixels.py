@@ -15,6 +15,7 @@ from geosae.rasters.grid import TILE_PIXELS, Grid
 from geosae.rasters.nodata import Watch, is_data
 
 Pixels = tuple[np.ndarray, np.ndarray]  # the values, and where they are data
+AS_PAIR = ", or where there is no such option, give the raster as a pair such as (path, 2)"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -149,8 +150,8 @@ class Mosaic(Stored):
 def chosen_band(band: Any, count: int, alphas: int, raster: str) -> int:
     if band is None and count - alphas > 1:
         warn(
-            f"{raster} has {count - alphas} bands, and the first is used. Choose one with band=, "
-            "or where there is no such option, give the raster as a pair such as (path, 2)."
+            f"{raster} has {count - alphas} bands, and the first is used. Choose one with band="
+            f"{AS_PAIR}."
         )
     if band is not None and band not in range(1, count + 1):
         raise InputError(f"{raster} has bands 1 to {count}, and no band {band!r}.")

@@ -37,7 +37,7 @@ def extract(
     an empty value, with a warning.
     """
     frames.check_frame(plots, "plots")
-    source = open_raster(raster, band, nodata, crs)
+    source = open_raster(raster, band=band, nodata=nodata, crs=crs)
     name = frames.check_prefix(source.name if name is None else name)
     return frames.append(plots, {name: values_at(plots, source, executor)})
 

@@ -17,7 +17,7 @@ from geosae.rasters.pixels import Band, Mosaic, Source
 
 
 def open_raster(
-    raster: Any, band: int | None = None, nodata: Nodata | None = None, crs: Any = None
+    raster: Any, *, band: int | None = None, nodata: Nodata | None = None, crs: Any = None
 ) -> Source:
     """A raster with its band, nodata and CRS, for use wherever a raster is taken.
 
@@ -54,7 +54,7 @@ def open_stack(
         nodata = nodata_values(nodata)
     nodata, crs = _by_name("nodata", nodata, rasters), _by_name("crs", crs, rasters)
     return {
-        frames.check_prefix(name): open_raster(raster, None, nodata.get(name), crs.get(name))
+        frames.check_prefix(name): open_raster(raster, nodata=nodata.get(name), crs=crs.get(name))
         for name, raster in rasters.items()
     }
 

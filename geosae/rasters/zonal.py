@@ -94,7 +94,7 @@ def zonal(
     request = Request(stats, add_stats, bins, closed, classes, unit)
     outlines = geometry.polygons(areas, "A zonal summary")
     check_class_numbers(len(areas), len(request.labels))
-    source = open_raster(raster, band, nodata, crs)
+    source = open_raster(raster, band=band, nodata=nodata, crs=crs)
     mask = open_mask(mask, mask_classes, source)
     sources = [source] if mask is None else [source, mask]
     check_crs(sources, outlines)
