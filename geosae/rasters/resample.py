@@ -34,12 +34,18 @@ def locate(window: Grid, source: Grid) -> tuple[np.ndarray, int]:
     t, wrap = source.transform, source.wrap
     turn = 0 if wrap is None or t.b or t.d else wrap.turn / abs(t.a)
     on_one_side = turn and (np.abs(np.diff(border)) < turn / 2).all()
-    for step in (64, 32, 16, 8, 4, 2, 1):
+    steps = [64, 32, 16, 8, 4, 2, 1]
+    if turn:  # nodes that are half a turn apart would seem to run backwards
+        middle = np.array([window.height, window.width]) // 2
+        near = _places(window, source, *(middle + np.array([[0, 0], [0, 1], [1, 0]])).T)[:, 0]
+        pace = np.abs((near - near[0] + turn / 2) % turn - turn / 2).max()
+        steps = [step for step in steps if step == 1 or step * pace < turn / 8]
+    for step in steps:
         shape = window.height // step + 3, window.width // step + 3
         places = _places(window, source, *np.indices(shape).reshape(2, -1) * step)
         places = places.reshape(*shape, 2)
         # The lattice may cross the edge of a world map where the window itself does not.
-        if on_one_side and not np.isnan(places).any():
+        if on_one_side and step > 1 and not np.isnan(places).any():
             places[..., 0] = np.unwrap(np.unwrap(places[..., 0], period=turn, axis=0), period=turn)
         bend = sum(np.abs(np.diff(places, 2, axis)).max() for axis in (0, 1))
         if bend / 8 < POSITION_ERROR:

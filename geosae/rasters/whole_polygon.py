@@ -29,7 +29,7 @@ MOST_PIXELS = 100_000_000
 class Polygon:
     source: Source
     mask: Mask | None
-    window: Grid
+    windows: list[Grid]  # side by side: two where it lies across the edge of a world grid
     shape: shapely.Geometry  # in pixels from the window's corner, with y upwards
     by_overlap: bool
     stats: list[str]
@@ -38,10 +38,14 @@ class Polygon:
 
 def windows(zones: Zones) -> tuple[np.ndarray, np.ndarray]:
     """The first column and row of each zone's bounding box on the grid, and its size."""
-    extent = [zones.grid.width, zones.grid.height]
-    stop = zones.origin + np.ceil(shapely.bounds(zones.shapes)[:, 2:]).astype(np.int64)
-    first = np.clip(zones.origin, 0, extent)
-    return first, np.clip(stop, 0, extent) - first
+    shapes, rolled = zones.rolled()
+    bounds = shapely.bounds(shapes)
+    ends = zones.origin + np.stack([np.floor(bounds[:, :2]), np.ceil(bounds[:, 2:])]).astype(int)
+    ends[0, ~rolled] = zones.origin[~rolled]
+    first, stop = np.where(
+        rolled[:, None], ends, ends.clip(0, [zones.grid.width, zones.grid.height])
+    )
+    return first, stop - first
 
 
 def whole_polygon_stats(
@@ -53,17 +57,20 @@ def whole_polygon_stats(
     request: Request,
     reading: Reading,
 ) -> dict[str, np.ndarray]:
-    first, size = windows(zones)
+    (first, size), shapes, grid = windows(zones), zones.rolled()[0], zones.grid
 
     def task(zone: int) -> Polygon:
         (column, row), (width, height) = first[zone].tolist(), size[zone].tolist()
         shift = zones.origin[zone] - first[zone]
+        column %= grid.width
+        inside = min(width, grid.width - column)
+        spans = (column, inside), (0, width - inside)
         return Polygon(
             source,
             mask,
-            zones.grid.part(row, column, height, width),
+            [grid.part(row, left, height, across) for left, across in spans if across],
             _clipped(
-                shapely.transform(zones.shapes[zone], lambda xy: (xy + shift) * [1, -1]),
+                shapely.transform(shapes[zone], lambda xy: (xy + shift) * [1, -1]),
                 width,
                 height,
             ),
@@ -98,9 +105,11 @@ def _clipped(shape: shapely.Geometry, width: int, height: int) -> shapely.Geomet
 
 
 def _summarise(task: Polygon, seen: Tallies) -> dict[str, float | None]:
-    values, valid = task.source.read(task.window)  # the streamed pass has watched these pixels
+    # The streamed pass has watched these pixels.
+    pieces = [task.source.read(window) for window in task.windows]
+    values, valid = pieces[0] if len(pieces) == 1 else map(np.hstack, zip(*pieces, strict=True))
     if task.mask is not None:
-        valid &= task.mask.states(task.window) == IN
+        valid &= np.hstack([task.mask.states(window) for window in task.windows]) == IN
     found = zonal_stats(
         task.shape,
         np.where(valid, values.astype(np.float64), np.nan),

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import shapely
 
+from geosae.crs import Wrap
+from geosae.inputs import longitudes
 from geosae.rasters.grid import Grid
 from geosae.rasters.runs import Edges
 
@@ -33,6 +35,27 @@ class Zones:
         self.origin = origin.astype(np.int64)
         self.shapes = shapely.orient_polygons(shapely.set_coordinates(shapes.copy(), xy))
         self.pixels = shapely.area(self.shapes)
+
+    def rolled(self) -> tuple[np.ndarray, np.ndarray]:
+        """The shapes, and which of them were at both ends of a world grid and are now in one place.
+
+        In those, the columns beyond one end of the grid stand for the columns at its other end.
+        """
+        shapes, t, width = self.shapes.copy(), self.grid.transform, self.grid.width
+        rolled = np.zeros(len(shapes), bool)
+        if self.grid.wrap is None or t.b or t.d:
+            return shapes, rolled
+        several = shapely.get_num_geometries(shapes) > 1
+        for at in np.flatnonzero(several & (longitudes.widths(shapes) > width / 2)):
+            west, north = -self.origin[at]
+            frame = shapely.box(west, north, west + width, north + self.grid.height)
+            parts = longitudes.polygons_in(shapely.make_valid(shapes[at]).intersection(frame))
+            if len(parts) > 1:
+                on_grid = shapely.multipolygons([parts])
+                together = longitudes.gathered(on_grid, Wrap(west, width, 0, 0))
+                if together is not on_grid:
+                    shapes[at], rolled[at] = together[0], True
+        return shapes, rolled
 
     def share_on_grid(self) -> np.ndarray:
         frames = np.hstack([-self.origin, [self.grid.width, self.grid.height] - self.origin])

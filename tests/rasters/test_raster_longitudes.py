@@ -11,6 +11,7 @@ from shapely import Point, box
 
 import geosae
 from common import layer, slow, write_raster
+from geosae.errors import held_warnings
 from geosae.rasters.grid import Grid
 from geosae.rasters.resample import locate
 
@@ -119,3 +120,37 @@ def test_a_window_that_ends_at_the_edge_of_the_map_is_interpolated(west, column)
     places, step = locate(Grid("EPSG:4326", Affine(0.01, 0, west, 0, -0.01, 0), 500, 1000), source)
     assert step == 64
     assert_allclose(places[0, :, 0], column + 0.05 + 6.4 * np.arange(18))
+
+
+@pytest.mark.parametrize("ends", [(-180, 180), (-180, 180.25), (-179.75, 179.75)], ids=str)
+def test_a_median_across_180_reads_only_the_columns_that_it_needs(tmp_path, monkeypatch, ends):
+    monkeypatch.setattr("geosae.rasters.whole_polygon.MOST_PIXELS", 10)  # with any repeated column
+    expected = CENTRES if ends[0] == -180 else CENTRES[:, ::3]
+    with held_warnings():  # the last grid does not cover the area
+        found = spelt([FIJI], "torn").sae.zonal(
+            world(tmp_path / "r.tif", *ends), stats="median unique", add_stats={"top": np.max}
+        )
+    assert found.iloc[0, 1:4].tolist() == [np.median(expected), expected.size, expected.max()]
+
+
+@slow
+@pytest.mark.parametrize("top", GRIDS[:4], ids=str)
+@pytest.mark.parametrize("ground", GRIDS[:4], ids=str)
+def test_grids_that_coincide_but_for_a_turn(tmp_path, top, ground):
+    top, ground = world(tmp_path / "top.tif", *top), world(tmp_path / "ground.tif", *ground)
+    areas = spelt([FIJI], "torn")
+    found = areas.sae.zonal(geosae.canopy_height(top, ground), stats="count max")
+    assert found.iloc[0, 1:3].tolist() == [8, 0]
+    found = areas.sae.zonal(top, stats="mean median", mask=ground, mask_classes=CENTRES[0, 1:])
+    assert found.iloc[0, 1:3].tolist() == [CENTRES[0, 2]] * 2
+
+
+@pytest.mark.parametrize("pixel", [1, 3, 5, 10, 30])
+@pytest.mark.parametrize("west", [-180, -90, 0])
+def test_a_coarse_window_is_not_taken_to_turn_backwards(pixel, west):
+    source = Grid("EPSG:4326", Affine(2, 0, 0, 0, -2, 90), 90, 180)
+    window = Grid("EPSG:4326", Affine(pixel, 0, west, 0, -pixel, 30), 2, 150 // pixel)
+    places, step = locate(window, source)
+    columns = np.arange(window.width)
+    found = np.interp(columns, step * np.arange(places.shape[1]), places[0, :, 0])
+    assert_allclose(found, (west + pixel * (columns + 0.5)) % 360 / 2)
