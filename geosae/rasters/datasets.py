@@ -9,9 +9,9 @@ import re
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from contextvars import Context, copy_context
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,9 @@ from geosae.rasters.settings import Settings
 IN_PROCESS = re.compile(r"/vsi(mem|riopener|pythonfilelike)")
 # A handle serves one thread at a time, and two warped datasets can share one.
 _HANDLES = threading.RLock()
+# These drivers have one lock for all files. A thread that holds it waits for Python's to log a
+# warning, while another holds Python's and waits for it to close a file. So they take turns.
+ONE_AT_A_TIME = re.compile(r"netcdf|hdf|grib|\.(nc4?|h5|he5|grb2?)\b", re.IGNORECASE)
 
 
 @dataclass(frozen=True, repr=False)
@@ -44,17 +47,17 @@ class Dataset:
     options: dict[str, Any]
     settings: Settings
     handle: Any = None
+    serial: bool = True  # until its driver is known
 
     @contextmanager
     def opened(self) -> Iterator[Any]:
-        with self.settings.applied():
+        with self.settings.applied(), _HANDLES if self.serial else nullcontext():
             try:
                 if self.handle is None:
                     with rasterio.open(self.address, **self.options) as file:
                         yield file
                 else:
-                    with _HANDLES:
-                        yield self.handle
+                    yield self.handle
             except RasterioError as error:
                 cause = Settings.current().hidden_in(str(error.__cause__ or error))
                 cause = addresses.printable(cause.replace(self.address, str(self)))
@@ -113,6 +116,8 @@ def open_dataset(
             if dtype == "float16" or (dtype, bits) == ("float32", "16"):
                 nodata = in_half_precision(nodata)
             local = dataset.handle is not None or bool(IN_PROCESS.search(dataset.address))
+            kinds = file.files[1:] if file.driver == "VRT" else [file.driver]
+            serial = dataset.handle is not None or any(map(ONE_AT_A_TIME.search, kinds))
             return RasterFile(
                 addresses.short_name(dataset.address),
                 grid,
@@ -121,7 +126,7 @@ def open_dataset(
                 local=local,
                 scale=file.scales[at],
                 offset=file.offsets[at],
-                dataset=dataset,
+                dataset=replace(dataset, serial=serial),
                 band=at + 1,
                 masked=masked and MaskFlags.alpha not in flags,
                 context=copy_context() if local else None,

@@ -7,6 +7,7 @@ from concurrent.futures import Executor
 import dask.array
 import numpy as np
 import pytest
+import rasterio.shutil
 import shapely
 import xarray as xr
 from affine import Affine
@@ -101,6 +102,14 @@ def test_netcdf_in_plain_degrees(tmp_path, form, first):
         assert not lazy.variable._in_memory
     with pytest.raises(InputError, match=r"longitude and latitude, and .* is not in degrees"):
         open_raster(path, crs=5070)
+
+
+def test_threads_take_turns_at_a_netcdf_file(tmp_path):
+    in_degrees().to_netcdf(path := tmp_path / "f.nc", engine="scipy")
+    rasterio.shutil.copy(path, tmp_path / "f.vrt", driver="VRT")
+    rasterio.shutil.copy(path, tmp_path / "f.tif", driver="GTiff")
+    found = [open_raster(tmp_path / f"f.{kind}").dataset.serial for kind in ("nc", "vrt", "tif")]
+    assert found == [True, True, False]
 
 
 def test_a_variable_of_a_netcdf_file(tmp_path, monkeypatch):
