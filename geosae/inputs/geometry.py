@@ -94,11 +94,12 @@ def _check_degrees(frame: pd.DataFrame, shapes: np.ndarray, what: str) -> None:
     if frame.crs is None or not frame.crs.is_geographic:
         return
     if (wild := off_the_globe(shapes)).any():
-        cause = (
-            "Longitude and latitude seem to be swapped: x is the longitude."
-            if np.abs(shapely.bounds(shapes)).max() <= 361
-            else "The coordinates seem to be projected: give them their true CRS."
-        )
+        if np.abs(shapely.bounds(shapes)).max() <= 361:
+            cause = "Longitude and latitude seem to be swapped: x is the longitude."
+        elif wild.mean() > 0.5:
+            cause = "The coordinates seem to be projected: give them their true CRS."
+        else:
+            cause = "Is that a row of totals, a code for missing, or in another CRS? Correct it."
         raise InputError(
             f"The CRS is in degrees, but {name_rows(frame, wild, what)} are off the globe. {cause}"
         )

@@ -22,7 +22,7 @@ function (map, data) {
       [estimator.title, estimate ? `${estimate} ${estimator.units}`.trim() : "no estimate"],
       ["95% interval", estimate && (estimator.interval[area] || "not known")],
       ["CV", estimate && (estimator.cv[area] || "not known")],
-      ["Plots", estimator.plots && estimator.plots[area]],
+      [estimator.counted, estimator.plots && estimator.plots[area]],
     ];
     for (const [heading, text] of lines.filter((line) => line[1])) {
       const row = element("tr", table);
