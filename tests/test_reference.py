@@ -203,7 +203,8 @@ def test_tract_poverty_from_margins_of_error(tracts):
     fit = fit_tracts(tracts, missing="skip")
     assert fit.estimates["sfh_cv"].median() == pytest.approx(18.4, abs=0.05)
     assert_allclose(fit.sampling_var, (tracts["poverty_moe"] / 1.645) ** 2, rtol=2e-4)
-    city = geosae.aggregate(tracts, fit, size="persons", dissolve=False)
+    with pytest.warns(geosae.FitWarning, match="6.1% less .* name the sample sizes with n="):
+        city = geosae.aggregate(tracts[::-1], fit, size="persons", dissolve=False)
     assert_allclose(city[["poverty", "sfh_eblup"]], [[19.57, 18.37]], atol=0.005)
 
 

@@ -22,6 +22,13 @@ GROUPS_UNADJUSTED = Kind(
 )
 
 
+def total_notes(contract: Contract) -> list[Note]:
+    """Whether the estimates add up to far more or less than the direct ones, if they should not."""
+    if contract.adjustments or contract.model.no_direct_totals:
+        return []
+    return [*contract.results.total_notes(not (contract.smoothed or contract.quantity.from_plots))]
+
+
 def fit_fields(
     areas: pd.DataFrame,
     name: str,
@@ -37,9 +44,7 @@ def fit_fields(
     ``new_notes`` draw warnings; by default all. ``signed`` says that the quantity can be negative.
     """
     results = contract.results
-    check_total = not (contract.adjustments or contract.model.no_direct_totals)
-    given = not (contract.smoothed or contract.quantity.from_plots)
-    by_value = tuple(results.value_notes(areas, contract.quantity, check_total, signed, given))
+    by_value = *results.value_notes(areas, contract.quantity, signed), *total_notes(contract)
     warn_of(name, [*by_value, *(results.notes if new_notes is None else new_notes)])
     own = {f"{name}_{suffix}": values for suffix, values in (further or {}).items()}
     return {

@@ -93,12 +93,8 @@ class Results:
             gap / abs(total) if abs(total) > error else np.nan, gap / error if error else 0.0
         )
 
-    def value_notes(
-        self, areas: pd.DataFrame, quantity: Quantity, check_total: bool, signed: bool, given: bool
-    ) -> Iterator[Note]:
-        """``signed`` says that the quantity is known to have negative values, and ``given`` that
-        the variances were not smoothed.
-        """
+    def value_notes(self, areas: pd.DataFrame, quantity: Quantity, signed: bool) -> Iterator[Note]:
+        """``signed`` says that the quantity is known to have negative values."""
         value, lower = self.prediction.value, self.prediction.lower
         if (value < 0).any() and not (signed or (self.direct < 0).any()) and np.isinf(lower):
             yield NEGATIVE(areas, value < 0)
@@ -110,8 +106,11 @@ class Results:
             past = self.direct < bound if kind is AT_LOWER else self.direct > bound
             if past.sum() > 0.75 * np.count_nonzero(~np.isnan(self.direct)):
                 yield PAST_BOUND(bound=bound, response=quantity.response)
+
+    def total_notes(self, given: bool) -> Iterator[Note]:
+        """``given`` says that the variances were not smoothed."""
         share, errors = self.gap()
-        if check_total and abs(errors) > (1 if abs(share) > FAR_SHARE else 2):
+        if abs(errors) > (1 if abs(share) > FAR_SHARE else 2):
             amount = f"{abs(share):.1%} " if np.isfinite(share) else ""
             way, end = ("more", "high") if errors > 0 else ("less", "low")
             cure = SMOOTHING_CURES.format(end) * given

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 
+import numpy as np
 import pandas as pd
 
 from geosae.errors import InputError, listing, warn
@@ -41,7 +42,7 @@ def reads_as_classes(values: pd.Series, computed_with: bool) -> bool:
         return True
     if UNIT_SIGN.fullmatch(sign):
         return False
-    if not any(re.match("0[0-9]", number) for number in numbers):
+    if not _are_codes(numbers):
         _doubt(str(values.name), texts, numbers, sign)
     return True
 
@@ -50,8 +51,17 @@ def _has_letters(text: str) -> bool:
     return any(map(str.isalpha, text))
 
 
+def _are_codes(numbers: list[str]) -> bool:
+    """With leading zeros; or a few of one length that are no scale, as states 37, 47 and 51."""
+    if len(numbers) <= 2 or any(re.match("0[0-9]", number) for number in numbers):
+        return True  # two classes give the same fit as one slope
+    alike = all(number.isdigit() and len(number) == len(numbers[0]) > 1 for number in numbers)
+    few = len(numbers) <= FEW_CLASSES
+    return alike and few and bool(np.diff(sorted(map(int, numbers)), 2).any())
+
+
 def _doubt(name: str, texts: list[str], numbers: list[str], sign: str) -> None:
-    """Whole numbers as text could be either. Codes are few, or all of one length."""
+    """Whole numbers as text could be either. Many can be codes only if all are of one length."""
     quoted = name if name.isidentifier() else f"`{name}`"
     held = f"The predictor {name!r} holds numbers as text, such as {listing(map(repr, texts), 3)}"
     slope = f"take the {sign!r} off them" if sign else f"write I({quoted})"

@@ -1,6 +1,7 @@
 """Estimates for larger units, from those of their areas."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 
 import geopandas as gpd
 import numpy as np
@@ -11,6 +12,8 @@ from geosae.errors import InputError, warn
 from geosae.fits.attach import rows_in_fit
 from geosae.fits.covariance import Sums
 from geosae.fits.fit import AnyFit, contract_of
+from geosae.fits.making import total_notes
+from geosae.fits.notes import warn_of
 from geosae.fits.prediction import Z_95
 from geosae.inputs import frames, geometry
 from geosae.inputs.groups import By, Groups, read_groups
@@ -75,6 +78,8 @@ def aggregate(
     sums = Sums(rows[counted], groups.codes[counted], weights[counted], len(groups))
 
     check_times(areas, groups, fit)
+    if results.sizes is None and not of_totals and len(rows) == len(results.direct):
+        _check_total(fit, sizes[np.argsort(rows)])
     value, direct = (
         np.where(no_mean, np.nan, sums.add(own[sums.area]))
         for own in (prediction.value, results.direct)
@@ -116,6 +121,14 @@ def aggregate(
     if dissolve and geometry.has_geometry(areas):
         return gpd.GeoDataFrame(table, geometry=_outlines(areas, groups), crs=areas.crs)
     return table
+
+
+def _check_total(fit: AnyFit, sizes: np.ndarray) -> None:
+    """A fit that had no sizes checked its total by the areas' land, which people do not follow."""
+    contract = contract_of(fit)
+    if not total_notes(contract):
+        weighted = replace(contract, results=replace(contract.results, weights=sizes))
+        warn_of(fit.name, total_notes(weighted))
 
 
 def sizes_for(

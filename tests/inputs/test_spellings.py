@@ -271,6 +271,7 @@ def test_codes_and_words_are_categories():
     kinds = table.index % 3
     for labels in (
         ["01", "02", "10"],
+        ["37", "47", "51"],
         ["Zone 1", "Zone 2", "Zone 3"],
         ["<5%", "5-10%", ">10%"],
         ["231A", "231B", "232C"],
@@ -278,6 +279,8 @@ def test_codes_and_words_are_categories():
     ):
         table["g"] = pd.Series(labels).take(kinds).array
         assert len(geosae.fit_fh(table, "y ~ x + g").params) == 4
+    with pytest.warns(DataWarning, match="'10', '20', '30'"):
+        geosae.fit_fh(table.assign(g=(10 + 10 * kinds).astype(str)), "y ~ x + g")
     table["g"] = kinds.astype(str)
     with pytest.warns(DataWarning, match=r"'0', '1', '2'.* I\(g\).* C\(g\)"):
         assert len(geosae.fit_fh(table, "y ~ x + g").params) == 4
