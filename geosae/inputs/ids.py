@@ -151,11 +151,13 @@ def _partners(
 
     Ids that are not ``written`` as text are numbers, and a number has no spelling.
     """
+    exact = {text: place for place, text in enumerate(areas) if written or not areas_written}
+    if all(text in exact for text in others):
+        return np.array([*(exact[text] for text in others), -1])
     own, theirs = [*map(spelling, areas)], [*map(spelling, others)]
     by_key: dict[str, list[int]] = {}
     for place, spelt in enumerate(own):
         by_key.setdefault(spelt.key, []).append(place)
-    exact = {text: place for place, text in enumerate(areas)} if written else {}
     claims: dict[int, list[int]] = {}
     for at, (text, spelt) in enumerate(zip(others, theirs, strict=True)):
         places = [exact[text]] if text in exact else by_key.get(spelt.key, [])
