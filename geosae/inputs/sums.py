@@ -66,7 +66,7 @@ def _labelled(table: pd.DataFrame, used: np.ndarray) -> tuple[np.ndarray, np.nda
     )
     for values in islice(texts, LABEL_COLUMNS):
         inside = len(table) <= SEARCHED_ROWS and _may_have_totals(values)
-        for text in pd.unique(values[used & (at_end | inside)]):
+        for text in values[used & (at_end | inside)].unique():
             alone = isinstance(text, str) and ALONE.fullmatch(text)
             if not (alone or (isinstance(text, str) and WITHIN.search(text))):
                 continue

@@ -290,7 +290,10 @@ def test_degrees_are_drawn_with_true_areas(wests):
 
 
 def drawn(ax):
-    rings = [ring for path in ax.collections[0].get_paths() for ring in path.to_polygons()]
+    paths = ax.collections[0].get_paths()
+    for path in paths:
+        path.should_simplify = False  # it would take map units for pixels
+    rings = [ring for path in paths for ring in path.to_polygons()]
     return np.array([shapely.Polygon(ring) for ring in rings])
 
 
