@@ -34,7 +34,7 @@ RENAMED = {
     f" {ELSEWHERE}": "",
     AS_PAIR: "",
 }
-OF_RASTER = re.compile(r"(?<![^ (])(nodata|crs)=(\[[^]]*]|np\.nan|-?\d[-+\d.e]*(?<!\.))?")
+OF_RASTER = re.compile(r"(?<![^ (])(nodata|crs)=(\[[^]]*]|np\.nan|-?\d[-+\d.e]*(?<!\.)|'[^']*')?")
 EXAMPLES = """\
 examples:
   plots by location, and a raster as the predictor:
@@ -204,7 +204,7 @@ def _add_estimate(commands: "argparse._SubParsersAction[argparse.ArgumentParser]
     add("--decimal", choices=[".", ","], metavar="MARK", help="the tables' decimal mark, . or ,")
     add("--encoding", help="of tables that are not in Unicode or Windows-1252, and of shapefiles "
         "that have no .cpg")  # fmt: skip
-    add("--na-values", metavar="CODE", action="append",
+    add("--na-values", metavar="CODE", action="extend", type=_codes,
         help="what stands for a missing value in the columns that are used, such as -9999; "
         "repeat it for more")  # fmt: skip
 
@@ -214,6 +214,11 @@ def _choices(option: str) -> dict[str, Any]:
     models = [model for model in command_models() if option in model.options]
     choices = [name for model in models for name in model.choices.get(option) or CHOICES[option]]
     return {"choices": list(dict.fromkeys(choices)), "default": models[0].options[option]}
+
+
+def _codes(text: str) -> list[str]:
+    """Several can be given at once, but the comma of -999,9 is a decimal mark."""
+    return re.split(r",\s*(?=-|[0-9]{4})", text)
 
 
 def _size(text: str) -> str | int:
@@ -257,17 +262,19 @@ def as_flags(message: str, options: argparse.Namespace) -> str:
 
     >>> as_flags('Use lower=0, not transform="log".', argparse.Namespace(lower=0, transform=None))
     'Use --lower 0, not --transform log.'
+    >>> as_flags('Try encoding="utf-8".', argparse.Namespace(encoding=None))
+    'Try --encoding utf-8.'
     """
 
     def spelt(match: re.Match[str]) -> str:
-        value = match[3] or match[4] or ""
-        joint = "=" if re.match("-.*e", value) else " "  # argparse would take -1e+20 for a flag
+        value = match[3] or re.sub(r"[][ ]", "", match[4] or "")
+        joint = "=" if re.match("-.*[e,]", value) else " "  # or argparse takes -1e+20 for a flag
         return f"{flag(match[1])}{joint}{value}".strip()
 
     def of_raster(match: re.Match[str]) -> str:
         names = {given.partition("=")[0] for given in getattr(options, "raster", [])}
         only = len(names) == 1 and options.stratum_weights is None
-        values = re.sub(r"[][ ]|np\.", "", match[2] or "")
+        values = re.sub(r"[][ ']|np\.", "", match[2] or "")
         option = flag(match[1].replace("crs", "raster_crs"))
         return f"{option} {min(names) if only else 'NAME'}={values}" if values else option
 
@@ -275,5 +282,6 @@ def as_flags(message: str, options: argparse.Namespace) -> str:
         opening = re.compile(rf"(?:^|(?<=\. )){re.escape(name)}")
         message = opening.sub(other[:1].upper() + other[1:], message).replace(name, other)
     message = OF_RASTER.sub(of_raster, message)
-    value = r"""(?:(["'])([\w.,]+)\2|(-?\d+(?:\.\d+)?(?:e[-+]?\d+)?))?"""
+    number = r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
+    value = rf"""(?:(["'])([\w.,:-]+)\2|({number}|\[{number}(?:, {number})*]))?"""
     return re.sub(rf"(?<![^ (])({'|'.join(vars(options))})={value}", spelt, message)

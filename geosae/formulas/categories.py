@@ -23,6 +23,8 @@ def reads_as_classes(values: pd.Series, computed_with: bool) -> bool:
     texts = list({str(value).strip(): None for value in values.dropna().unique()})
     texts = [text for text in texts if text.casefold() not in NO_VALUE] or texts
     found = [parts for text in texts if (parts := unwrapped(text))]
+    if kind == "string" and _are_amounts(found, len(texts)):
+        _doubt(str(values.name), texts, found[0][0], refuse=False)
     # "Zone 1" is a name, and "USD 1" is not.
     found = [
         parts for parts in found if UNIT_SIGN.fullmatch(parts[0]) or not _has_letters(parts[0])
@@ -43,12 +45,23 @@ def reads_as_classes(values: pd.Series, computed_with: bool) -> bool:
     if UNIT_SIGN.fullmatch(sign):
         return False
     if not _are_codes(numbers):
-        _doubt(str(values.name), texts, numbers, sign)
+        lengths = set(map(len, numbers))  # many can be codes only if all are of one length
+        alike = not sign and len(lengths) == 1 and max(lengths) > 2
+        _doubt(str(values.name), texts, sign, refuse=len(texts) > FEW_CLASSES and not alike)
     return True
 
 
 def _has_letters(text: str) -> bool:
     return any(map(str.isalpha, text))
+
+
+def _are_amounts(found: list[tuple[str, str, str]], count: int) -> bool:
+    """Many numbers after one word, as in CAD 47 or pH 4.7, that are not numbered from 1 or 01."""
+    words = {before for before, _, _ in found}
+    if not FEW_CLASSES < len(found) == count or len(words) > 1 or not _has_letters(min(words)):
+        return False
+    numbered = any(number == "1" or re.match("0[0-9]", number) for _, number, _ in found)
+    return not (numbered or UNIT_SIGN.fullmatch(min(words)))
 
 
 def _are_codes(numbers: list[str]) -> bool:
@@ -60,13 +73,11 @@ def _are_codes(numbers: list[str]) -> bool:
     return alike and few and bool(np.diff(sorted(map(int, numbers)), 2).any())
 
 
-def _doubt(name: str, texts: list[str], numbers: list[str], sign: str) -> None:
-    """Whole numbers as text could be either. Many can be codes only if all are of one length."""
+def _doubt(name: str, texts: list[str], sign: str, refuse: bool) -> None:
     quoted = name if name.isidentifier() else f"`{name}`"
     held = f"The predictor {name!r} holds numbers as text, such as {listing(map(repr, texts), 3)}"
     slope = f"take the {sign!r} off them" if sign else f"write I({quoted})"
     way_out = f"For one slope, {slope}. For {len(texts):,} categories, write C({quoted})."
-    lengths = set(map(len, numbers))
-    if len(texts) > FEW_CLASSES and (sign or len(lengths) > 1 or max(lengths) < 3):
+    if refuse:
         raise InputError(f"{held}. {way_out}")
     warn(f"{held}, and is fitted as categories. {way_out}")

@@ -10,6 +10,7 @@ NO_VALUE = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "<null>", "n
 NO_VALUE |= {".", "..", "...", "…", ":", "-", "--", "–", "—"}
 # Signs that say what a number measures, and leave its value as it is written.
 UNIT_SIGN = re.compile(r"(?i)[%‰°]|(?:us|r|c|a|nz)?\$|[€£¥₹]|usd|eur|gbp|chf|kr\.?")
+SCALELESS = re.compile(r"[0.,]+|-9{2,}")
 WRAPPED = re.compile(r"([-+−]?)([^0-9]{0,9}?) ?([-+−]?[.,]?[0-9](?:[-+0-9.,'’\seE]*[0-9])?)(.*)")
 
 
@@ -53,23 +54,27 @@ def unwrapped(text: str) -> tuple[str, str, str] | None:
 
 
 def without_signs(texts: Iterable[str]) -> dict[str, str]:
-    """The numbers of a column in which all have one sign, such as % or $. Else nothing.
+    """The numbers of a column in which most cells have one sign, such as % or $. Else nothing.
 
-    A bare number among them could be on another scale, as 0.34 is beside 51%. Zero cannot.
+    A bare number among them could be on another scale, as 0.34 is beside 51%. Zero cannot, and
+    neither can a code such as −9999.
 
-    >>> without_signs(["51%", "3,5 %", "0", "NA"]), without_signs(["51%", "0.34"])
+    >>> without_signs(["51%", "3,5 %", "0", "NA", "<1%"]), without_signs(["51%", "0.34"])
     ({'51%': '51', '3,5 %': '3,5'}, {})
     """
-    numbers, signs = {}, set()
+    numbers, signs, others = {}, set(), 0
     for text in texts:
-        if text.casefold() in NO_VALUE or not text.strip("0.,"):
+        if text.casefold() in NO_VALUE or SCALELESS.fullmatch(text):
             continue
-        if parts := unwrapped(text):
-            signs.add(sign := parts[0] + parts[2])
-            if len(signs) > 1 or not UNIT_SIGN.fullmatch(sign):
-                return {}
-            numbers[text] = parts[1]
-    return numbers
+        before, number, after = unwrapped(text) or ("", "", "other")
+        if UNIT_SIGN.fullmatch(before + after):
+            signs.add(before + after)
+            numbers[text] = number
+        elif not before + after:
+            return {}
+        else:
+            others += 1
+    return numbers if len(signs) == 1 and len(numbers) > others else {}
 
 
 def decimal_evidence(texts: Iterable[str]) -> tuple[set[str], list[str]]:

@@ -9,8 +9,9 @@ CODES = np.unique(
     [
         *_NINES,
         *(-nines for nines in [9.0, *_NINES]),
-        *(sign * nines for sign in (1, -1) for nines in (999.9, 999.99, 9999.9, 9999.99)),
-        *(-99.9, -99.99, -7777.0, -8888.0),
+        *(sign * nines for sign in (1, -1) for nines in (999.9, 999.99, 9999.9, 9999.99, 9999.999)),
+        *(sign * nines / 9 * n for sign in (1, -1) for nines in _NINES[2:5] for n in (6, 7, 8)),
+        *(-99.9, -99.99, -6999.0, -28672.0, -32766.0),
         # Surveys count down from the nines for "refused", "not asked" and so on.
         *(sign * (nines - less) for sign in (1, -1) for nines in _NINES[1:4] for less in (1, 2)),
         # The US Census Bureau's
@@ -62,10 +63,15 @@ def suspects(values: np.ndarray) -> Suspects:
     False
     """
     listed = usual(values)
+    rest = values[np.isfinite(values) & ~listed]
+    # Any one whole number will serve as a code where all measurements are positive.
+    below = rest[rest < 0]
+    lone = len(below) and below.min() == below.max() <= SURE and below[0] % 1 == 0
+    if lone and len(np.unique(rest)) > 10:
+        return Suspects(values <= SURE, bool((values[listed] <= SURE).any()))
     if not listed.any():
         return Suspects(listed, False)
     codes, counts = np.unique(values[listed], return_counts=True)
-    rest = values[np.isfinite(values) & ~listed]
     if not len(rest):
         return Suspects(listed & (values <= SURE), False)
     low, high = rest.min(), rest.max()
@@ -73,5 +79,5 @@ def suspects(values: np.ndarray) -> Suspects:
     known = (codes <= SURE) | (np.abs(codes) >= 9999) | (len(rest) >= 10)
     far = np.array([apart(code, low, high) for code in codes]) & known
     decimals = np.count_nonzero(rest % 1) > 0.8 * np.count_nonzero(rest)
-    recurring = decimals & (codes <= SURE) & (counts > 1)
-    return Suspects(np.isin(values, codes[far | recurring]), bool((codes[far] <= SURE).any()))
+    likely = (codes <= SURE) & ((low > codes / 2) | (decimals & (counts > 1)))
+    return Suspects(np.isin(values, codes[far | likely]), bool((codes[far] <= SURE).any()))

@@ -113,4 +113,6 @@ def _are_codes(cells: pd.Index, decimal: str) -> bool:
         return any(isinstance(cell, str) and CODE.fullmatch(cell) for cell in cells)
     if decimal != "." or not all(OUTLINE.fullmatch(str(cell)) for cell in cells):
         return False
-    return len(set(map(float, cells))) < len(set(map(str, cells)))
+    # Numbering does not reach 12.50 with a handful of ids.
+    counted = max(int(str(cell).partition(".")[2] or 0) for cell in cells) <= max(len(cells), 12)
+    return counted and len(set(map(float, cells))) < len(set(map(str, cells)))

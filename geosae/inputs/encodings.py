@@ -15,12 +15,14 @@ GARBLED = re.compile(f"[^\x00-\x7f]{{4,}}|{MOJIBAKE.pattern}")
 
 
 def decode(path: Path, content: bytes, encoding: str | None) -> str:
-    if encoding is not None:
-        candidates = [encoding]
-    elif content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         candidates = ["utf-32"]
     elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         candidates = ["utf-16"]
+    elif encoding is not None:
+        # The command has one encoding for all its files, and some may plainly be in UTF-8.
+        marked = content.startswith(codecs.BOM_UTF8) or _is_plainly_utf8(content)
+        candidates = ["utf-8"] * marked + [encoding]
     elif content[:200].count(0) > len(content[:200]) // 4:
         little = content[1:200:2].count(0) > content[0:200:2].count(0)
         candidates = ["utf-16-le" if little else "utf-16-be"]
@@ -38,6 +40,14 @@ def decode(path: Path, content: bytes, encoding: str | None) -> str:
             )
         return text
     raise InputError(f"{path} is not text in {' or '.join(candidates)}. Name it with encoding=.")
+
+
+def _is_plainly_utf8(content: bytes) -> bool:
+    """Ten bytes of letters in another code page are not all sound as UTF-8."""
+    try:
+        return len(content) - len(content.decode()) >= 10
+    except UnicodeError:
+        return False
 
 
 def recoded(texts: Collection[str], encoding: str | None) -> dict[str, str]:

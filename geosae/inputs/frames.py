@@ -79,10 +79,11 @@ def measurements(
     found, sure = codes.suspects(values)
     if found.any():
         shown = [f"{code:.10g}" for code in np.unique(values[found])]
+        named = shown[0] if len(shown) == 1 else f"[{', '.join(shown[:8])}]"
         message = (
             f"{name!r} is {listing(shown)} in {name_rows(frame, found, what)}, which looks like a "
             f"code for a missing value. {'Empty' if sure else 'If it is one, empty'} those cells, "
-            f"or name the code with na_values={shown[0]} in read_table."
+            f"or add the code with na_values={named} in read_table."
         )
         if sure:
             raise InputError(message)

@@ -31,6 +31,8 @@ def _header_at(path: Path, top: list[list[Any]], keys: Collection[str]) -> int:
         for i, cells in enumerate(top)
         if filled[i] + (cells[0] == "" and filled[i] > 1) >= max(filled)
     )
+    if any(map(is_number, top[at])) or not any(is_number(c) for cells in top for c in cells):
+        at = next(i for i in range(at + 1) if i == at or _heads(top[i], top[i + 1 :]))
     numbers = [str(cell) for cell in top[at] if is_number(cell)]
     if not all(text.isdigit() and int(text) in YEARS for text in numbers):
         lacking = (
@@ -43,6 +45,15 @@ def _header_at(path: Path, top: list[list[Any]], keys: Collection[str]) -> int:
             "the table a header" + ("." if keys else ", or name some of its columns with columns=.")
         )
     return at
+
+
+def _heads(cells: list[Any], below: list[list[Any]]) -> bool:
+    """Whether a row of words names every column but those that hold a few notes."""
+    named = {place for place, cell in enumerate(cells) if cell != ""}
+    others = Counter(at for row in below for at, cell in enumerate(row) if cell != "")
+    unnamed = (count for place, count in others.items() if place not in named)
+    few = max(unnamed, default=0) <= len(below) / 2
+    return few and len(named) > 1 and not any(map(is_number, cells))
 
 
 def tabulate(path: Path, rows: list[Row], keys: dict[str, str], is_text: bool) -> pd.DataFrame:
@@ -118,7 +129,8 @@ def _without_labels(path: Path, names: list[str], body: list[Row]) -> list[Row]:
             return body  # such as <1
         else:
             words.add(cell)
-    if not words or (others and len(words) < 2):
+    # Beside an id, words such as "lost" are a row of data.
+    if not words or (others and (len(words) < 2 or not set("/%²³°") & set("".join(words)))):
         return body
     warn(f"Line {line} of {path} is taken as more of the header: {listing(filter(None, first))}.")
     return rest

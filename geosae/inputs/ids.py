@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Hashable
 from typing import Literal, NamedTuple
 
@@ -22,6 +23,7 @@ FATES = {
 NUMBER = re.compile(r"(-?)0*([0-9]+?)(?:\.([0-9]*?)(0*))?")
 # As exports keep a spreadsheet from dropping leading zeros: '01001 or ="01001"
 GUARDED = re.compile(r"""(?:'|=")([0-9]+)"?""")
+GROUPED = re.compile(r"[1-9][0-9]{0,2}(?:,[0-9]{3})+")
 # The US Census Bureau puts the kind of area and "US" before its code.
 CENSUS = re.compile(r"([0-9]{3})[0-9a-z]{2}(?:[0-9a-z]{2})?us([0-9a-z]+)")
 
@@ -38,6 +40,8 @@ def spelling(text: str) -> Spelling:
     key, kind = " ".join(unicodedata.normalize("NFKC", text).split()).casefold(), ""
     if guarded := GUARDED.fullmatch(key):
         key = guarded[1]
+    if GROUPED.fullmatch(key):
+        key = key.replace(",", "")
     if census := CENSUS.fullmatch(key):
         kind, key = census.groups()
     if not (number := NUMBER.fullmatch(key)):
@@ -170,8 +174,12 @@ def _partners(
         if places:
             claims.setdefault(places[0], []).append(at)
 
+    # A download can have states or regions among its counties, and their codes start again.
+    kinds = Counter(theirs[at].kind for claimants in claims.values() for at in claimants)
+    usual = max(filter(None, kinds), key=kinds.__getitem__, default="")
     found, doubtful = np.full(len(others) + 1, -1), []
     for place, claimants in claims.items():
+        claimants = [at for at in claimants if theirs[at].kind in ("", own[place].kind or usual)]
         if len({theirs[at].zeros for at in claimants}) > 1:
             if not areas_written:
                 raise InputError(

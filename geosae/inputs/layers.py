@@ -59,8 +59,9 @@ def read_layer(path: Path, layer: str | None, option: str, encoding: str | None)
                 frame[words] = typed(
                     path, frame[words].astype(object).fillna(""), (), (), ",", None
                 )
-            unstated = driver == "ESRI Shapefile" and not _has_code_page(path, layer or likely[0])
-            return _recoded(frame, encoding) if unstated else frame
+            if driver != "ESRI Shapefile":
+                return frame
+            return _recoded(frame, None if _has_code_page(path, layer or likely[0]) else encoding)
     except (
         DataSourceError,
         DataLayerError,
@@ -117,13 +118,15 @@ def _inside(archive: Path, given: Path) -> str:
 
 
 def _has_code_page(path: Path, layer: str) -> bool:
-    files: list[PurePath]
+    sizes: dict[PurePath, int]
     if path.suffix.lower() == ".zip":
         with zipfile.ZipFile(path) as archive:
-            files = [*members(archive)]
+            sizes = {PurePath(file.filename): file.file_size for file in archive.infolist()}
     else:
-        files = [*(path if path.is_dir() else path.parent).iterdir()]
-    return any(file.stem in (layer, path.stem) and file.suffix.lower() == ".cpg" for file in files)
+        found = (path if path.is_dir() else path.parent).glob("*.[cC][pP][gG]")
+        sizes = {file: file.stat().st_size for file in found}
+    own = (file for file in sizes if file.stem in (layer, path.stem))
+    return any(file.suffix.lower() == ".cpg" and sizes[file] > 2 for file in own)
 
 
 def _recoded(frame: pd.DataFrame, encoding: str | None) -> pd.DataFrame:

@@ -12,7 +12,17 @@ from xml.etree.ElementTree import ParseError
 from geosae.errors import InputError, listing
 from geosae.inputs.cells import Row
 
+FIXED = re.compile(r"0\.(0+)")  # the format of a number
 MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s+ref=["']([A-Z]+[0-9]+:[A-Z]+[0-9]+)""")
+
+
+class Shown(float):
+    """A number that reads as its cell shows it, since as ids 7.10 and 7.1 are two."""
+
+    places: int
+
+    def __str__(self) -> str:
+        return f"{float(self):.{self.places}f}"
 
 
 def sheet_rows(path: Path, content: bytes, sheet: str | None, option: str) -> list[Row]:
@@ -46,6 +56,10 @@ def _sheets(content: bytes, only: str | None, values: bool) -> dict[str, list[Ro
 
 def _cell(cell: Any) -> Any:
     value = cell.value
+    if isinstance(value, float) and (fixed := FIXED.fullmatch(cell.number_format)):
+        shown = Shown(value)
+        shown.places = len(fixed[1])
+        return shown if float(str(shown)) == value else value
     if isinstance(value, int | float) and not isinstance(value, bool):
         return value
     if value is None:

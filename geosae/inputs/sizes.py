@@ -45,7 +45,7 @@ def read_sizes(
             _check_unit(response, areas[f"{response}_units"], size)
         return square_metres(areas) / SQUARE_METRES[size.lower()]
     try:
-        sizes = frames.numbers(areas, size)
+        sizes = frames.measurements(areas, size)
     except InputError as error:
         raise InputError(f"{error} {SIZE_HINT}") from None
     empty = np.isnan(sizes)

@@ -20,6 +20,7 @@ LARGEST_VALUE = 3.4e38
 TOLERANCE = 2 * float(np.finfo(np.float32).eps)
 # Per cents and classes that began as bytes keep these codes in any type.
 BYTE_CODES = (-128, 254, 255)
+VEGETATION_FILL = -3000  # of MODIS's indices, which go down to −2000
 # Products such as MODIS's give several reasons for no data by the last values of their type.
 LAST_VALUES = 8
 # So many pixels leave no gap of this share of a code between it and themselves.
@@ -144,7 +145,8 @@ class Watch(NamedTuple):
 @cache
 def _codes(dtype: np.dtype) -> np.ndarray:
     """In rising order. The two at the ends stand for all values beyond them."""
-    known = [*codes.CODES, *codes.CODES.astype(np.float32), *BYTE_CODES, -codes.HUGE, codes.HUGE]
+    known = [*codes.CODES, *codes.CODES.astype(np.float32), *BYTE_CODES, VEGETATION_FILL]
+    known += [-codes.HUGE, codes.HUGE]
     if dtype.kind in "iu":
         limits = np.iinfo(dtype)
         known += range(limits.max - LAST_VALUES + 1, limits.max + 1)

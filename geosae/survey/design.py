@@ -89,7 +89,8 @@ class Design:
                 raise InputError("The Horvitz-Thompson estimator needs weight= or probability=.")
             return np.ones(len(sample.rows))
         name = options.probability if options.weight is None else options.weight
-        values = frames.numbers(sample.table, name, "plots")[sample.rows]
+        used = np.bincount(sample.rows, minlength=len(sample.table)) > 0
+        values = frames.measurements(sample.table, name, "plots", used)[sample.rows]
         sample.refuse(~(np.isfinite(values) & (values > 0)), f"{name!r} is not a positive number")
         if options.weight is not None:
             return values

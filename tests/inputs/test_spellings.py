@@ -192,6 +192,7 @@ def test_a_damaged_archive(tmp_path, suffix):
         ("id\ty\nA\t5\t7\nB\t6\t8\n", "no header: A, 5, 7"),
         ("id,y\n1,51%\n2,0.34\n3,0.2\n", "not a number in line 2: '51%'"),
         ("id,y\nA,<1\nB,3\nC,4\n", "not a number in line 2: '<1'"),
+        ("id,y,z\nA,missing,lost\nB,3,4\nC,4,5\n", "not a number in line 2: 'missing'"),
         ("id,y\nA,trace\nB,3\nC,4\n", "not a number in line 2: 'trace'"),
     ],
 )
@@ -338,6 +339,87 @@ def test_a_code_that_recurs_within_the_range_of_decimals():
         clean()[["fips"]].sae.direct(plots, "y", on="fips")
 
 
+@pytest.mark.parametrize(
+    ("odd", "message"),
+    [
+        ([-5, -9999], "is -9999 in 1 of"),
+        ([9999, 8888], r"is 8888, 9999 in 2 of .* na_values=\[8888, 9999\]"),
+        ([-6999], "is -6999 in"),
+        ([-1e6, -1e6], "is -1000000 in 2 of"),
+    ],
+)
+def test_other_values_hide_no_code(odd, message):
+    plots = plots_of()
+    plots["y"] *= 60 if odd[0] < 0 else 1
+    plots.loc[: len(odd) - 1, "y"] = odd
+    with pytest.raises((InputError, DataWarning), match=message):
+        clean()[["fips"]].sae.direct(plots, "y", on="fips")
+
+
+def test_sizes_counts_and_weights_are_checked_for_codes():
+    areas = clean().assign(n=np.where(np.arange(60) == 7, 99999, 2 + np.arange(60) % 9))
+    plots = plots_of().assign(n=np.repeat(areas["n"].to_numpy(), 3))
+    for call in (
+        lambda: geosae.fit_fh(areas, "y ~ x", n="n"),
+        lambda: geosae.fit_fh(areas, "y ~ x", size="n"),
+        lambda: areas[["fips"]].sae.direct(plots, "y", on="fips", weight="n"),
+    ):
+        with pytest.raises(DataWarning, match="'n' is 99999"):
+            call()
+
+
+@pytest.mark.parametrize(
+    ("odd", "message"), [("-9999", "is -9999 in 1 of"), ("<1%", "1 of .*'<1%'")]
+)
+def test_the_odd_cell_among_per_cents_is_the_one_that_is_quoted(odd, message):
+    table = clean()
+    table["x"] = table["x"].map("{}%".format).mask(table.index == 3, odd)
+    with pytest.raises(InputError, match=message):
+        geosae.fit_fh(table, "y ~ x")
+
+
+@pytest.mark.parametrize("pattern", ["CAD {}", "pH {}.5", "Rp{}.000"])
+def test_many_numbers_after_one_word_are_told_of(pattern):
+    table = clean(size=200)
+    with pytest.raises(DataWarning, match="holds numbers as text"):
+        geosae.fit_fh(table.assign(x=table["x"].map(pattern.format)), "y ~ x")
+    zones = table.assign(x=(table.index % 20 + 1).map("Zone {}".format))
+    assert len(geosae.fit_fh(zones, "y ~ x").params) == 20
+
+
+def test_a_note_beside_the_table_does_not_move_the_header(tmp_path):
+    for first in "South", "5":
+        text = f"Counties\ncounty,region,\nAutauga,{first},check this\nLee,{first},\n"
+        assert read_table(written(tmp_path / "t", text))["county"].tolist() == ["Autauga", "Lee"]
+
+
+def test_measurements_with_more_or_fewer_zeros_are_numbers(tmp_path):
+    assert (
+        read_table(written(tmp_path / "t", "id,y\n1,12.5\n2,12.50\n3,8.25\n"))["y"].sum() == 33.25
+    )
+
+
+def test_ids_in_a_workbook_are_as_their_cells_show_them(tmp_path):
+    book, path = Workbook(), tmp_path / "book.xlsx"
+    for row in ["id", "y"], [7.1, 0.5], [7.1, 0.5], [7.25, 0.125]:
+        book.active.append(row)
+    for cell, form in ("A2", "0.0"), ("A3", "0.00"), ("A4", "0.0"), ("B3", "0.00"), ("B4", "0.0"):
+        book.active[cell].number_format = form
+    book.save(path)
+    found = read_table(path, text="id").to_dict("list")
+    assert found == {"id": ["7.1", "7.10", "7.25"], "y": [0.5, 0.5, 0.125]}
+
+
+def test_one_encoding_serves_files_of_which_some_are_in_utf8(tmp_path):
+    for encoding in "utf-8", "utf-8-sig", "utf-16", "cp1251":
+        path = written(tmp_path / "t", "id,y\nТверь,1\nМосква,2\n".encode(encoding))
+        assert read_table(path, encoding="cp1251")["id"].tolist() == ["Тверь", "Москва"]
+    squares(1, 1).assign(name="Doña").to_file(path := tmp_path / "a.shp")
+    for wrong in "", "1252", "ISO-8859-1":
+        path.with_suffix(".cpg").write_text(wrong)
+        assert read_table(path)["name"][0] == "Doña"
+
+
 def test_measurements_pass_for_no_code():
     rng, areas = np.random.default_rng(0), clean()[["fips"]]
     for values, odd in [
@@ -380,6 +462,21 @@ def test_the_command_names_a_code_and_takes_it(run, code):
     assert_allclose(result["y"], plots.drop(7).groupby("fips")["y"].mean())
 
 
+def test_the_command_takes_the_advice_on_several_codes(run):
+    plots = plots_of()
+    plots.loc[[7, 9], "y"] = -9999, -999
+    plots.to_csv("p.csv", index=False)
+    given = "--plots", "p.csv", "--on", "GEOID=fips", "--missing", "skip"
+    advice = run(*given, formula="y ~ 1")[1].split()[-1].rstrip(".")
+    assert advice == "--na-values=-9999,-999"
+    assert run(*given, advice, formula="y ~ 1")[0]["y"].min() > 50
+
+
+def test_ids_with_a_thousands_separator():
+    table = pd.DataFrame({"id": ["37,001"], "y": [5]})
+    assert pd.DataFrame({"id": [37001]}).sae.join(table, "id")["y"].tolist() == [5]
+
+
 def test_ids_that_differ_by_a_last_zero_are_kept_apart(tmp_path):
     plots = read_table(written(tmp_path / "t", "id,y\n7.1,1\n7.1,3\n7.10,50\n7.2,5\n7.2,7\n"))
     areas = pd.DataFrame({"id": ["7.1", "7.2"]})
@@ -398,6 +495,13 @@ def test_census_ids_of_another_kind_of_area_do_not_match():
     zip_codes = pd.DataFrame({"id": ["860Z200US01001"], "y": [1]})
     with pytest.raises(InputError, match="match no area"):
         pd.DataFrame({"id": ["0500000US01001"]}).sae.join(zip_codes, "id")
+
+
+def test_regions_in_a_download_of_states_are_not_states():
+    ids = ["0200000US1", "0400000US02", "0400000US04"]
+    states, table = pd.DataFrame({"id": ["01", "02", "04"]}), pd.DataFrame({"id": ids, "y": 1})
+    with warnings.catch_warnings(action="ignore"):
+        assert_array_equal(states.sae.join(table, "id")["y"], [np.nan, 1, 1])
 
 
 def test_an_id_under_two_names():

@@ -9,6 +9,8 @@ import geosae
 from common import model_areas, quiet, slow
 from geosae import DataWarning, InputError
 from geosae.cli.main import main
+from geosae.errors import held_warnings
+from geosae.inputs.sums import check_no_totals
 
 
 def plots_and_areas():
@@ -92,3 +94,40 @@ def test_sums_of_coordinates_are_named_by_their_line(tmp_path, capsys, label):
     assert "(line 66)" in message
     assert "row of totals" in message
     assert "projected" not in message
+
+
+@pytest.mark.parametrize("label", ["Total", "Subtotal"])
+def test_a_total_for_each_area_is_no_plot(label):
+    plots, areas = plots_and_areas()
+    sums = plots.groupby("id", as_index=False)["y"].sum().assign(plot=label)
+    with pytest.raises(InputError, match="totals in 6 of 36 plots"):
+        areas.sae.direct(pd.concat([plots.assign(plot=plots.index % 5), sums]), "y", on="id")
+
+
+@pytest.mark.parametrize("digits", [6, -1])
+def test_a_sum_that_is_followed_by_other_rows(digits):
+    table = table_of_areas()
+    table[["x", "y"]] = table[["x", "y"]] * 50
+    table = pd.concat([with_row(table[:30], "East").round(digits), table[30:]], ignore_index=True)
+    table["y_var"] += 1
+    with pytest.raises((InputError, DataWarning), match=r"totals in 1 of 65 areas .East at row 30"):
+        geosae.fit_fh(table, "y ~ x")
+
+
+def test_words_in_other_columns_are_no_labels():
+    plots, areas = plots_and_areas()
+    plots["site"] = ["good", "poor"] * 14 + ["good", "average"]
+    plots["harvest"] = ["none"] * 7 + ["total", "partial"] * 2 + ["none"] * 19
+    plots["note"] = ["all", "total loss to fire"] + [None] * 28
+    assert areas.sae.direct(plots, "y", on="id")["y_n"].tolist() == [5] * 6
+
+
+def test_skewed_values_seldom_pass_for_a_sum():
+    rng, alarms = np.random.default_rng(0), 0
+    for _ in range(2000):
+        y = rng.lognormal(3, 1.5, 40) * (rng.random(40) < 0.7)
+        with held_warnings() as held:
+            columns = [y, y * rng.lognormal(0, 0.3, 40)]
+            check_no_totals(pd.DataFrame(index=range(40)), columns, np.ones(40, bool), "plots")
+        alarms += len(held)
+    assert alarms <= 4

@@ -85,7 +85,7 @@ def read_sample(
     no_variance = f"{response!r} has an estimate but {var!r} has no {WHAT[variances.option]}"
 
     if counts is not None:
-        plots = np.where(sampled, frames.numbers(areas, counts), np.nan)
+        plots = frames.measurements(areas, counts, used=sampled)
         uncounted = sampled & ~(np.isfinite(plots) & (plots >= 1))
         refuse(areas, uncounted, f"{response!r} has an estimate but {counts!r} is not 1 or more")
         excused = flagged(areas, response, "thin", "perfect_fit", "unstable")
