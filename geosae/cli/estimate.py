@@ -8,8 +8,9 @@ from functools import partial
 
 from geosae.cli import outputs
 from geosae.cli.gather import gather, input_files, read_totals
+from geosae.cli.messages import as_flags
 from geosae.cli.models import fit_models
-from geosae.cli.options import as_flags, check_together, settings
+from geosae.cli.options import check_together, settings
 from geosae.fits.attach import attach
 from geosae.fits.fit import contract_of
 from geosae.fits.notes import warn_of

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from geosae.cli import demo
 from geosae.cli.console import say
 from geosae.cli.estimate import estimate
-from geosae.cli.options import as_flags, read_options
+from geosae.cli.messages import as_flags
+from geosae.cli.options import read_options
 from geosae.errors import GeosaeWarning, InputError
 
 

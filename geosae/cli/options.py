@@ -1,18 +1,17 @@
-"""The options of the command, and the library's messages in their terms."""
+"""The options of the command."""
 
 import argparse
 import re
 from pathlib import Path
 from typing import Any
 
+from geosae.cli.messages import flag
 from geosae.cli.models import sampling_errors
 from geosae.cli.outputs import FORMATS
 from geosae.errors import InputError
 from geosae.fia.question import ATTRIBUTES
 from geosae.fits.catalogue import CHOICES, command_models
 from geosae.inputs.sizes import SIZE_HINT
-from geosae.rasters.pixels import AS_PAIR
-from geosae.rasters.reading import ELSEWHERE
 from geosae.version import __version__
 
 # Options that mean nothing without another.
@@ -25,16 +24,6 @@ NEEDS = {
     "totals": "benchmark",
     "unsampled": "benchmark",
 }
-# The names in the library that no flag of the same name stands for.
-RENAMED = {
-    "geosae.benchmark": "--benchmark",
-    "totals_var=": "a column total_var in --totals",
-    'on=("GEOID", "fips")': "--on GEOID=fips",
-    " in read_table": "",
-    f" {ELSEWHERE}": "",
-    AS_PAIR: "",
-}
-OF_RASTER = re.compile(r"(?<![^ (])(nodata|crs)=(\[[^]]*]|np\.nan|-?\d[-+\d.e]*(?<!\.)|'[^']*')?")
 EXAMPLES = """\
 examples:
   plots by location, and a raster as the predictor:
@@ -225,10 +214,6 @@ def _size(text: str) -> str | int:
     return 1 if text in ("1", "1.0") else text
 
 
-def flag(option: str) -> str:
-    return f"--{option.replace('_', '-')}"
-
-
 def check_together(options: argparse.Namespace) -> None:
     """Refuse, before any file is read, the options that would be ignored or fail late."""
     given = {key for key, value in vars(options).items() if value is not None}
@@ -255,33 +240,3 @@ def settings(options: argparse.Namespace) -> dict[str, str]:
             if values or value is True:
                 found[flag(option)] = ", ".join(map(str, values))
     return found
-
-
-def as_flags(message: str, options: argparse.Namespace) -> str:
-    """A message with the library's keywords spelt as flags.
-
-    >>> as_flags('Use lower=0, not transform="log".', argparse.Namespace(lower=0, transform=None))
-    'Use --lower 0, not --transform log.'
-    >>> as_flags('Try encoding="utf-8".', argparse.Namespace(encoding=None))
-    'Try --encoding utf-8.'
-    """
-
-    def spelt(match: re.Match[str]) -> str:
-        value = match[3] or re.sub(r"[][ ]", "", match[4] or "")
-        joint = "=" if re.match("-.*[e,]", value) else " "  # or argparse takes -1e+20 for a flag
-        return f"{flag(match[1])}{joint}{value}".strip()
-
-    def of_raster(match: re.Match[str]) -> str:
-        names = {given.partition("=")[0] for given in getattr(options, "raster", [])}
-        only = len(names) == 1 and options.stratum_weights is None
-        values = re.sub(r"[][ ']|np\.", "", match[2] or "")
-        option = flag(match[1].replace("crs", "raster_crs"))
-        return f"{option} {min(names) if only else 'NAME'}={values}" if values else option
-
-    for name, other in RENAMED.items():
-        opening = re.compile(rf"(?:^|(?<=\. )){re.escape(name)}")
-        message = opening.sub(other[:1].upper() + other[1:], message).replace(name, other)
-    message = OF_RASTER.sub(of_raster, message)
-    number = r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
-    value = rf"""(?:(["'])([\w.,:-]+)\2|({number}|\[{number}(?:, {number})*]))?"""
-    return re.sub(rf"(?<![^ (])({'|'.join(vars(options))})={value}", spelt, message)

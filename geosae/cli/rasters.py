@@ -4,6 +4,7 @@ from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
 
+from geosae.cli.messages import flag
 from geosae.errors import InputError, listing
 from geosae.inputs.packed import LAYER_SUFFIXES, is_table
 from geosae.rasters.addresses import printable
@@ -46,23 +47,24 @@ def open_rasters(options: Namespace) -> dict[str, Source]:
     paths = raster_paths(options)
     settings: dict[str, dict[str, Any]] = {name: {} for name in paths}
     for option, (keyword, read, example) in SETTINGS.items():
-        flag = f"--{option.replace('_', '-')}"
         for given in getattr(options, option):
             name, _, text = given.partition("=")
             if name not in paths and len(paths) == 1 and (not text or name.startswith("+")):
                 name, text = next(iter(paths)), given
             if name not in paths:
                 raise InputError(
-                    f"{flag} takes NAME={example}, where NAME is one of the rasters: "
+                    f"{flag(option)} takes NAME={example}, where NAME is one of the rasters: "
                     f"{listing(paths) or 'there are none'}. It is given {given!r}."
                 )
             try:
                 value = read(text)
             except ValueError:
-                raise InputError(f"{flag} takes such as {name}={example}, not {given!r}.") from None
+                raise InputError(
+                    f"{flag(option)} takes such as {name}={example}, not {given!r}."
+                ) from None
             if keyword in settings[name]:
                 if keyword != "nodata":
-                    raise InputError(f"{flag} is given twice for {name}.")
+                    raise InputError(f"{flag(option)} is given twice for {name}.")
                 value += settings[name][keyword]
             settings[name][keyword] = value
     return {

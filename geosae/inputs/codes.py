@@ -54,6 +54,15 @@ def apart(code: float, low: float, high: float) -> bool:
     return low - code > max(high - low, abs(low) / 2) or (low >= 0 and code <= -99)
 
 
+def _has_own_code(values: np.ndarray) -> bool:
+    """Whether the only negative value is a neat one such as −3000, which recurs or is far out."""
+    below = values[values < 0]
+    if not len(below) or not below.min() == below.max() <= SURE or below[0] % 1:
+        return False
+    neat = len(set(f"{-below[0]:.0f}")) <= 2
+    return neat and (len(below) > 1 or -below[0] > 2 * values.max()) and len(set(values)) > 10
+
+
 def suspects(values: np.ndarray) -> Suspects:
     """The usual codes that stand apart from a column's other values, or recur among decimals.
 
@@ -64,10 +73,7 @@ def suspects(values: np.ndarray) -> Suspects:
     """
     listed = usual(values)
     rest = values[np.isfinite(values) & ~listed]
-    # Any one whole number will serve as a code where all measurements are positive.
-    below = rest[rest < 0]
-    lone = len(below) and below.min() == below.max() <= SURE and below[0] % 1 == 0
-    if lone and len(np.unique(rest)) > 10:
+    if _has_own_code(rest):
         return Suspects(values <= SURE, bool((values[listed] <= SURE).any()))
     if not listed.any():
         return Suspects(listed, False)

@@ -425,6 +425,8 @@ def test_measurements_pass_for_no_code():
     for values, odd in [
         (rng.uniform(0, 3000, 180), -86),
         (rng.uniform(0, 50, 180), -999.4),
+        (rng.uniform(0, 50, 180), -1234),
+        (rng.uniform(0, 9, 180).round(1) * 1000, -3000),
         (rng.normal(0, 800, 180).round(), -999),
         (rng.lognormal(4, 1, 180).round(), 999),
         (rng.uniform(0, 60, 180).round(), 99),
