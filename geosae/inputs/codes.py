@@ -11,7 +11,7 @@ CODES = np.unique(
         *(-nines for nines in [9.0, *_NINES]),
         *(sign * nines for sign in (1, -1) for nines in (999.9, 999.99, 9999.9, 9999.99, 9999.999)),
         *(sign * nines / 9 * n for sign in (1, -1) for nines in _NINES[2:5] for n in (6, 7, 8)),
-        *(-99.9, -99.99, -6999.0, -28672.0, -32766.0),
+        *(-99.9, -99.99, -777.0, -888.0, -6999.0, -28672.0, -32766.0),
         # Surveys count down from the nines for "refused", "not asked" and so on.
         *(sign * (nines - less) for sign in (1, -1) for nines in _NINES[1:4] for less in (1, 2)),
         # The US Census Bureau's
@@ -50,7 +50,7 @@ def apart(code: float, low: float, high: float) -> bool:
     if abs(code) >= HUGE:
         return abs(code) > 1e6 * max(-low, high)
     if code > 0:
-        return code - high > 5 * max(high - low, abs(high) / 2)
+        return code - high > (5 if code < 900 else 3) * max(high - low, abs(high) / 2)
     return low - code > max(high - low, abs(low) / 2) or (low >= 0 and code <= -99)
 
 

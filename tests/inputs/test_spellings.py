@@ -324,7 +324,7 @@ def test_codes_for_several_reasons_do_not_hide_each_other():
         clean()[["fips"]].sae.direct(plots, "y", on="fips")
 
 
-@pytest.mark.parametrize("code", [-99, 9999, 999999, 1e20])
+@pytest.mark.parametrize("code", [-99, -888, 999, 9999, 999999, 1e20])
 def test_a_code_that_could_be_a_measurement_draws_a_warning(code):
     plots = plots_of()
     plots.loc[7, "y"] = code
