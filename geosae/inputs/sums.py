@@ -68,8 +68,10 @@ def _sums(columns: Sequence[np.ndarray], size: int) -> np.ndarray:
             before = np.cumsum(own)[LEAST_PARTS - 1 : -1]
             miss = np.abs(own[LEAST_PARTS:] - before)
             at = np.flatnonzero(miss <= ROUNDED * np.abs(before))
-            if len(at):  # with mixed signs, a sum can be anything
-                at = at[np.abs(before[at]) > 0.9 * np.cumsum(np.abs(own))[at + LEAST_PARTS - 1]]
+            if len(at):  # with mixed signs a sum can be anything, and one large part may recur
+                size, last, whole = np.abs(own), at + LEAST_PARTS - 1, np.abs(before[at])
+                largest = np.maximum.accumulate(size)[last]
+                at = at[(whole > 0.9 * np.cumsum(size)[last]) & (largest < 0.9 * whole)]
                 counts[0, order[at + LEAST_PARTS]] += miss[at] <= EXACT * np.abs(before[at])
                 counts[1, order[at + LEAST_PARTS]] += 1
     return counts
