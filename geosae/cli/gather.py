@@ -13,6 +13,7 @@ import shapely
 from pyproj import CRS
 from pyproj.exceptions import CRSError
 
+from geosae.cli.models import sampling_errors
 from geosae.cli.rasters import STRATA, open_rasters, raster_paths
 from geosae.errors import InputError, held_warnings, warn
 from geosae.fia import polygons
@@ -42,8 +43,8 @@ def gather(options: Namespace, formula: Formula) -> gpd.GeoDataFrame:
         if not path.exists():
             raise InputError(f"There is no file {path}.")
     rasters, response = open_rasters(options), formula.response
-    wanted = [response, f"{response}_var", f"{response}_n", options.var, options.se, options.moe]
-    wanted += [options.n, options.size, options.benchmark]
+    wanted = [response, f"{response}_var", f"{response}_n", options.n, options.size]
+    wanted += [sampling_errors(options).column(response), options.benchmark]
     wanted = [name for name in [*wanted, *formula.predictors] if isinstance(name, str)]
     areas = _read(options, "areas", wanted)
     geometry.polygons(areas, "geosae estimate")

@@ -9,11 +9,11 @@ from geosae.assessment.selection import backward_elimination
 from geosae.fits.catalogue import Model, command_models
 from geosae.fits.fit import Fit
 from geosae.fits.notes import quiet_notes
-from geosae.inputs.margins import SamplingErrors
+from geosae.inputs.margins import OPTIONS, SamplingErrors
 from geosae.neighbours.graph import build_links
 from geosae.totals.benchmark import benchmark
 
-ERRORS = "var", "se", "moe", "moe_level"
+ERRORS = *OPTIONS, "moe_level"
 # The flags that go to any model that has an option of that name.
 PASSED_ON = (
     *ERRORS,

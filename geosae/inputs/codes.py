@@ -21,6 +21,7 @@ CODES = np.unique(
         *(2.0**16 - 1, 2.0**32 - 1),
     ]
 )
+CODES = np.union1d(CODES, CODES.astype(np.float32))  # also as a float32 holds them
 # The ends of floating-point numbers, and the fill values of NetCDF and of climate models.
 HUGE = 0.99e20
 # A code of this size or more, below all other values, is no measurement.
@@ -33,10 +34,10 @@ class Suspects(NamedTuple):
 
 
 def usual(values: np.ndarray) -> np.ndarray:
-    """Which values are among the usual codes, also after a trip through float32."""
+    """Which values are among the usual codes."""
     size = np.abs(values, dtype=np.float64)
     huge = (size >= HUGE) & np.isfinite(size)
-    return np.isin(values, np.union1d(CODES, CODES.astype(np.float32))) | huge
+    return np.isin(values, CODES) | huge
 
 
 def apart(code: float, low: float, high: float) -> bool:

@@ -59,10 +59,10 @@ def numbers(frame: pd.DataFrame, name: Hashable, what: str = "areas") -> np.ndar
         raise InputError(f"Column {name!r} of the {what} holds {values.dtype}, not real numbers.")
     if not pd.api.types.is_numeric_dtype(values):
         text = values.astype("string").str.strip().replace({"True": "1", "False": "0"})
-        values = parse_numbers(text, errors="coerce")
-        if values.isna().any() and (bare := without_signs(text.dropna().unique())):
+        values, filled = parse_numbers(text, errors="coerce"), text.fillna("") != ""
+        if (values.isna() & filled).any() and (bare := without_signs(text.dropna().unique())):
             values = parse_numbers(text.map(bare).fillna(text), errors="coerce")
-        unread = (values.isna() & (text.fillna("") != "")).to_numpy(bool)
+        unread = (values.isna() & filled).to_numpy(bool)
         if unread.any():
             raise InputError(
                 f"Column {name!r} is not a number in {name_rows(frame, unread, what)}: "

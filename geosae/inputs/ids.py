@@ -77,13 +77,14 @@ def id_name(frame: pd.DataFrame, on: Hashable, of_areas: bool = False) -> Hashab
             'on= takes one id column, or its two names as a tuple such as ("GEOID", "fips"). '
             "Where several columns make the id, put them together in one."
         )
-    if not isinstance(on, tuple) or len(on) != 2 or _has(frame, on):
+    if not isinstance(on, tuple) or len(on) != 2 or has_column(frame, on):
         return on
     own, other = on if of_areas else on[::-1]
-    return other if _has(frame, other) and not _has(frame, own) else own
+    return other if has_column(frame, other) and not has_column(frame, own) else own
 
 
-def _has(frame: pd.DataFrame, name: Hashable) -> bool:
+def has_column(frame: pd.DataFrame, name: Hashable) -> bool:
+    """As a column or an index level."""
     return name is not None and name in [*frame.columns, *frame.index.names]
 
 
@@ -100,21 +101,24 @@ def _as_text(ids: pd.Series, on: Hashable, what: str) -> tuple[np.ndarray, list[
     return codes, [str(value).strip() for value in distinct]
 
 
+def _blank(codes: np.ndarray, texts: list[str]) -> np.ndarray:
+    return np.array([text == "" for text in texts] + [True])[codes]
+
+
 def match_ids(
     areas: pd.DataFrame, other: pd.DataFrame, on: Hashable, what: str, spare: Spare = "left out"
 ) -> np.ndarray:
     """For each row of ``other`` the position of its area, or −1."""
     own, theirs = id_name(areas, on, of_areas=True), id_name(other, on)
-    if isinstance(on, str) and _has(areas, on) != _has(other, on):
-        role, table = (what, other) if _has(areas, on) else ("areas", areas)
+    if isinstance(on, str) and has_column(areas, on) != has_column(other, on):
+        role, table = (what, other) if has_column(areas, on) else ("areas", areas)
         raise InputError(
             f"The {role} have no column {on!r}. {suggestion(on, table.columns)} If the id has "
             'two names, rename it, or give both as on=("GEOID", "fips"), the areas\' name first.'
         )
     area_ids = id_column(areas, own, "areas")
     codes, texts = _as_text(area_ids, own, "areas")
-    blank = np.array([text == "" for text in texts] + [True])[codes]
-    if blank.any():
+    if (blank := _blank(codes, texts)).any():
         raise InputError(f"{own!r} is empty in {name_rows(areas, blank)}. Each area needs an id.")
     check_unique(pd.Series(texts).take(codes), own, "areas")
 
@@ -126,7 +130,7 @@ def match_ids(
 
     lost = positions < 0
     if lost.any():
-        blank = np.array([text == "" for text in other_texts] + [True])[other_codes]
+        blank = _blank(other_codes, other_texts)
         _check_filled_down(other, other_codes, blank, theirs, what)
         unused = np.setdiff1d(np.arange(len(areas)), positions)
         side = f"Areas with no {what} have" if len(unused) else "The areas have"

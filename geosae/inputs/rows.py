@@ -66,8 +66,9 @@ def _text_rows(path: Path, text: str, keys: Collection[str]) -> tuple[list[Row],
         return found, max(widths.values(), default=0)
 
     top = ["", *islice(io.StringIO(text, newline=None), HEADER_WITHIN)]  # by line number
-    separator = max(SEPARATORS, key=merit)
-    start = _spaced_header(_split(path, text, " ", HEADER_WITHIN), top, keys, merit(separator))
+    merits = {separator: merit(separator) for separator in SEPARATORS}
+    separator = max(merits, key=merits.__getitem__)
+    start = _spaced_header(_split(path, text, " ", HEADER_WITHIN), top, keys, merits[separator])
     separator = " " if start else separator
     rows = [row for row in _split(path, text, separator) if row[0] >= start]
     for line, cells in rows:

@@ -69,9 +69,9 @@ def _sums(columns: Sequence[np.ndarray], size: int) -> np.ndarray:
             miss = np.abs(own[LEAST_PARTS:] - before)
             at = np.flatnonzero(miss <= ROUNDED * np.abs(before))
             if len(at):  # with mixed signs a sum can be anything, and one large part may recur
-                size, last, whole = np.abs(own), at + LEAST_PARTS - 1, np.abs(before[at])
-                largest = np.maximum.accumulate(size)[last]
-                at = at[(whole > 0.9 * np.cumsum(size)[last]) & (largest < 0.9 * whole)]
+                parts, last, whole = np.abs(own), at + LEAST_PARTS - 1, np.abs(before[at])
+                largest = np.maximum.accumulate(parts)[last]
+                at = at[(whole > 0.9 * np.cumsum(parts)[last]) & (largest < 0.9 * whole)]
                 counts[0, order[at + LEAST_PARTS]] += miss[at] <= EXACT * np.abs(before[at])
                 counts[1, order[at + LEAST_PARTS]] += 1
     return counts

@@ -145,8 +145,7 @@ class Watch(NamedTuple):
 @cache
 def _codes(dtype: np.dtype) -> np.ndarray:
     """In rising order. The two at the ends stand for all values beyond them."""
-    known = [*codes.CODES, *codes.CODES.astype(np.float32), *BYTE_CODES, VEGETATION_FILL]
-    known += [-codes.HUGE, codes.HUGE]
+    known = [*codes.CODES, *BYTE_CODES, VEGETATION_FILL, -codes.HUGE, codes.HUGE]
     if dtype.kind in "iu":
         limits = np.iinfo(dtype)
         known += range(limits.max - LAST_VALUES + 1, limits.max + 1)

@@ -15,7 +15,7 @@ import shapely
 from geosae.crs import wrap_of
 from geosae.errors import InputError, held_warnings, listing, warn
 from geosae.inputs import frames, geometry
-from geosae.inputs.ids import id_column, loose_key, match_ids
+from geosae.inputs.ids import has_column, id_column, loose_key, match_ids
 from geosae.inputs.longitudes import wrapped
 from geosae.inputs.measures import equal_area, world_equal_area
 from geosae.inputs.reprojection import TO_MEASURE
@@ -57,7 +57,7 @@ def read_classes(
     Plots that lack the ``column`` take their class from the polygons or the raster.
     """
     plots = sample.table
-    given = column is not None and column in [*plots.columns, *plots.index.names]
+    given = has_column(plots, column)
     own = None if given else plots.iloc[sample.rows]
     is_file = isinstance(source, str | Path) and Path(source).suffix.lower() in TABLE_FILES
     if is_file or isinstance(source, dict | pd.Series):

@@ -17,7 +17,7 @@ from geosae.fits.notes import warn_of
 from geosae.fits.prediction import Z_95
 from geosae.inputs import frames, geometry
 from geosae.inputs.groups import By, Groups, read_groups
-from geosae.inputs.ids import id_column
+from geosae.inputs.ids import has_column, id_column
 from geosae.inputs.sizes import SIZE_HINT, means_totals, read_sizes
 
 
@@ -147,7 +147,7 @@ def sizes_for(
 def check_times(table: pd.DataFrame, groups: Groups, fit: AnyFit) -> None:
     """Warn where a group holds several times of a fit that has a row for each area and time."""
     time = contract_of(fit).quantity.time
-    if time is not None and time in [*table.columns, *table.index.names]:
+    if has_column(table, time):
         times = id_column(table, time, "rows").groupby(groups.codes).nunique().to_numpy()
         if (times > 1).any():
             warn(

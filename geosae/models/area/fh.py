@@ -71,25 +71,7 @@ def fit_fh(
     >>> round(fit.sigma2, 6), fit.estimates["fh_eblup"].round(6).tolist()
     (12.0, [2.0, 5.0, 8.0, 5.0])
     """
-    settings = Settings(
-        method=method,
-        variances=Variances(
-            var=var,
-            se=se,
-            moe=moe,
-            moe_level=moe_level,
-            n=n,
-            smooth=smooth,
-            regional_var=regional_var,
-            zero_var=zero_var,
-        ),
-        bounds=Bounds(lower=lower, upper=upper, transform=transform),
-        errors=Errors(
-            kinds=MSES, boundary=boundary, mse=mse, rounds=rounds, seed=seed, executor=executor
-        ),
-        rows=Rows(size=size, missing=missing, name=name),
-    )
-    return _fit(areas, formula, by, settings)
+    return _fit("fh", **locals())
 
 
 @fitter
@@ -130,26 +112,7 @@ def fit_sfh(
     method
         ``"reml"``, ``"adjusted_reml"`` or ``"ml"``.
     """
-    settings = Settings(
-        method=method,
-        variances=Variances(
-            var=var,
-            se=se,
-            moe=moe,
-            moe_level=moe_level,
-            n=n,
-            smooth=smooth,
-            regional_var=regional_var,
-            zero_var=zero_var,
-        ),
-        bounds=Bounds(lower=lower, upper=upper, transform=transform),
-        errors=Errors(
-            kinds=MSES, boundary=boundary, mse=mse, rounds=rounds, seed=seed, executor=executor
-        ),
-        rows=Rows(size=size, missing=missing, name=name),
-        neighbours=Neighbours(weights=weights, islands=islands),
-    )
-    return _fit(areas, formula, by, settings)
+    return _fit("sfh", **locals())
 
 
 def fh(areas: Frame, formula: str, **options: Any) -> Frame:
@@ -196,7 +159,7 @@ Model(
 
 
 def read_settings(model: str, given: dict[str, Any]) -> Settings:
-    """For calls that pass options on to ``"fh"`` or ``"sfh"``. Those not given have defaults."""
+    """The options of ``"fh"`` or ``"sfh"``, checked. Those not given have defaults."""
     options = MODELS[check_choice("model", model, ("fh", "sfh"))].options
     del options["by"]
     for name in given.keys() - options.keys():
@@ -216,7 +179,8 @@ def read_settings(model: str, given: dict[str, Any]) -> Settings:
     )
 
 
-def _fit(areas: pd.DataFrame, formula: str, by: By, settings: Settings) -> Any:
+def _fit(model: str, areas: pd.DataFrame, formula: str, by: By, **options: Any) -> Any:
+    settings = read_settings(model, options)
     if by is None:
         return fit_areas(areas, formula, settings)
     return fit_groups(areas, formula, settings, by)
